@@ -1,0 +1,1 @@
+"""What each party could learn from a run."""

@@ -1,0 +1,1 @@
+"""Running parties in containers and on several hosts."""

@@ -1,0 +1,1 @@
+"""Enrolling a community, running it and writing its results."""

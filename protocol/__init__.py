@@ -1,0 +1,1 @@
+"""Topics, messages, masking and each party's state machine: no sockets, clock or files."""
