@@ -1,1 +1,7 @@
-"""Reading data files."""
+"""The one reader of data files, behind every scenario series and `commonwatt series`."""
+
+from commonwatt.series.reader import Reader, Series
+from commonwatt.series.source import Kind, Source
+from commonwatt.series.text import decode_text
+
+__all__ = ["Kind", "Reader", "Series", "Source", "decode_text"]
