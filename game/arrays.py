@@ -1,0 +1,8 @@
+"""The array types that the economics is written in."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Values = Array | float
+"""An argument that broadcasts: one number, or one for each RU, slot or price."""

@@ -1,0 +1,19 @@
+"""What the shared facility controller (SFC) buys and pays."""
+
+from typing import Literal
+
+import numpy as np
+
+from commonwatt.game.arrays import Array, Values
+
+CostModel = Literal["capped", "paper"]
+
+
+def bought(supply: Values, demand: Values, model: CostModel) -> Array:
+    """Energy taken from the RUs: all that they offer ("paper"), or no more than is needed ("capped")."""
+    return np.asarray(np.minimum(supply, demand if model == "capped" else np.full(np.shape(demand), np.inf)))
+
+
+def cost(price: Values, supply: Values, demand: Values, retail: Values, model: CostModel) -> Array:
+    """Equation (2), as the grid-only cost less a saving, so that saving nothing ties with it exactly."""
+    return np.asarray(retail * demand - (retail - price) * bought(supply, demand, model))

@@ -1,0 +1,103 @@
+"""The equilibrium and the centralised optimum, worked out from the RUs' private values.
+
+These are yardsticks for tests and studies. The SFC agent never has their inputs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.game import ru
+from commonwatt.game.arrays import Array, Values
+from commonwatt.game.cost import bought, cost
+from commonwatt.game.search import Curve, Slot, best
+
+
+class Equilibrium(NamedTuple):
+    """How a slot settles. With no trade, `price` is None and every offer is 0."""
+
+    price: float | None
+    offers: Array
+    bought: float
+    cost: float
+
+
+def supply(prices: Values, k: Values, generation: Values, essential: Values) -> Array:
+    """The sum of the RUs' offers at each price."""
+    return np.asarray(ru.offer(np.asarray(prices)[..., None], k, generation, essential).sum(axis=-1))
+
+
+def closed_form(slot: Slot, k: Values, generation: Values) -> float:
+    """Equations (10) and (11). They hold only while no RU is at a bound and the SFC takes all that is offered."""
+    k, generation = np.broadcast_arrays(k, generation)
+    return max(float(_turning_price(slot.retail, k.sum(), k.size + generation.sum())), slot.lowest)
+
+
+def exact(slot: Slot, k: Values, generation: Values, essential: Values) -> Equilibrium:
+    """The price that costs the SFC least, with the RUs' bounds and under either cost model."""
+    k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
+    prices = _candidates(slot, k, generation, essential) if slot.tradable else np.empty(0)
+    curve = Curve(prices, supply(prices, k, generation, essential))
+    chosen = best(slot, curve)
+    if chosen is None:
+        return Equilibrium(None, np.zeros(k.shape), 0.0, slot.retail * slot.demand)
+    price, offered = float(prices[chosen]), curve.supply[chosen]
+    return Equilibrium(
+        price,
+        ru.offer(price, k, generation, essential),
+        float(bought(offered, slot.demand, slot.model)),
+        float(cost(price, offered, slot.demand, slot.retail, slot.model)),
+    )
+
+
+def _turning_price(retail: float, slope: Values, limit: Values) -> Array:
+    """Equation (10): where the cost turns, for a supply of `limit − slope/price`."""
+    return np.asarray(np.sqrt(max(retail, 0.0) * slope / limit))
+
+
+def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Array:
+    """Every price at which the cost can be least.
+
+    Between the prices at which some RU meets a bound, supply is `limit − slope/price` and the cost is convex.
+    So it is least at an end, at its turning point, or where supply meets demand.
+    """
+    starts, stops = k / (1 + generation), k / (1 + np.minimum(essential, generation))
+    ends = np.concatenate((starts, stops, [slot.lowest, slot.retail]))
+    ends = np.unique(ends[(ends >= slot.lowest) & (ends <= slot.retail)])
+    middles = (ends[:-1] + ends[1:]) / 2
+    slope = ((starts < middles[:, None]) & (middles[:, None] < stops)) @ k.astype(np.float64)
+    limit = supply(middles, k, generation, essential) + slope / middles
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inner = np.stack((_turning_price(slot.retail, slope, limit), slope / (limit - slot.demand)))
+    return np.sort(np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])])))
+
+
+def centralised(slot: Slot, k: Values, generation: Values, essential: Values) -> Array:
+    """The consumption that a planner who knew every RU would choose, to maximise `welfare`.
+
+    Each RU answers the worth of one more kWh. Under the "paper" cost that is the retail price. Under the
+    "capped" cost it falls, no lower than the feed-in price, until supply no longer exceeds demand.
+    """
+    k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
+    low = max(slot.feed_in, 0.0)
+    worth = max(slot.retail, low)
+    if slot.model == "capped":
+        for _ in range(60):
+            middle = (low + worth) / 2
+            if supply(middle, k, generation, essential) > slot.demand:
+                worth = middle
+            else:
+                low = middle
+    return ru.best_response(worth, k, generation, essential)
+
+
+def welfare(slot: Slot, k: Values, generation: Values, consumption: Values) -> float:
+    """The RUs' utility plus the SFC's saving. The price between them cancels out.
+
+    The paper's social cost is `retail·demand` less this.
+    """
+    k, generation, consumption = np.broadcast_arrays(k, generation, consumption)
+    export_price = max(slot.feed_in, 0.0)
+    taken = bought((generation - consumption).sum(), slot.demand, slot.model)
+    exported = ru.utility(k, generation, consumption, export_price).sum()
+    return float(exported + max(slot.retail - export_price, 0.0) * taken)

@@ -1,0 +1,75 @@
+"""A residential unit (RU): what it values, how it answers a price, and how it fares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.game.arrays import Array, Values
+
+# Stands in for a price of zero or less, at which consuming always beats selling.
+_ALMOST_FREE = 1e-100
+
+
+class Outcome(NamedTuple):
+    """How an RU fared in each slot. `gain` and `shifted_kwh` compare with selling to the grid alone."""
+
+    sold_kwh: Array
+    revenue: Array
+    utility: Array
+    gain: Array
+    shifted_kwh: Array
+
+
+def utility(k: Values, generation: Values, consumption: Values, price: Values) -> Array:
+    """Equation (1): the worth of what is consumed, plus the revenue from the rest."""
+    return np.asarray(k * np.log1p(consumption) + price * (generation - consumption))
+
+
+def best_response(price: Values, k: Values, generation: Values, essential: Values) -> Array:
+    """Equation (6): the consumption that maximises (1), held within [essential, generation].
+
+    An RU that generates less than its essential load consumes all that it generates.
+    """
+    wanted = k / np.maximum(price, _ALMOST_FREE) - 1.0
+    return np.asarray(np.minimum(np.maximum(wanted, essential), generation))
+
+
+def offer(price: Values, k: Values, generation: Values, essential: Values) -> Array:
+    """The energy that an RU would sell at `price`."""
+    return np.asarray(generation - best_response(price, k, generation, essential))
+
+
+def calibrate(load: Values, reference_price: Values, essential_share: Values) -> tuple[Array, Array]:
+    """The `k` and `essential` of a home that would consume its measured `load` at `reference_price`."""
+    measured = np.asarray(load, dtype=np.float64)
+    return np.asarray(reference_price * (1.0 + measured)), np.asarray(essential_share * measured)
+
+
+def outcome(
+    k: Values,
+    generation: Values,
+    essential: Values,
+    feed_in: Values,
+    price: Values,
+    offered: Values,
+    share: Values,
+) -> Outcome:
+    """Score what an RU really offered with its true `k`. `price` is NaN where it did not trade.
+
+    The SFC takes `share` of the offer. The rest goes to the grid, or is curtailed if exporting would cost
+    money. `sold_kwh` and `revenue` count the sale to the SFC only.
+    """
+    export_price = np.maximum(feed_in, 0.0)
+    alone = best_response(export_price, k, generation, essential)
+    traded = ~np.isnan(price)
+    consumption = np.where(traded, generation - offered, alone)
+    sold = np.where(traded, share * offered, np.zeros_like(consumption))
+    paid = np.where(traded, price, 0.0)
+    achieved = utility(k, generation, consumption, export_price) + (paid - export_price) * sold
+    return Outcome(
+        sold_kwh=sold,
+        revenue=paid * sold,
+        utility=achieved,
+        gain=achieved - utility(k, generation, alone, export_price),
+        shifted_kwh=alone - consumption,
+    )
