@@ -1,12 +1,13 @@
 """What the shared facility controller (SFC) buys and pays."""
 
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from commonwatt.game.arrays import Array, Values
 
 CostModel = Literal["capped", "paper"]
+_Same = TypeVar("_Same", float, Array)
 
 
 def bought(supply: Values, demand: Values, model: CostModel) -> Array:
@@ -17,3 +18,9 @@ def bought(supply: Values, demand: Values, model: CostModel) -> Array:
 def cost(price: Values, supply: Values, demand: Values, retail: Values, model: CostModel) -> Array:
     """Equation (2), as the grid-only cost less a saving, so that saving nothing ties with it exactly."""
     return np.asarray(retail * demand - (retail - price) * bought(supply, demand, model))
+
+
+def turning_price(retail: float, slope: _Same, limit: _Same) -> _Same:
+    """Equation (10): the price at which (2) is least, for a supply of `limit − slope/price`."""
+    price: _Same = (max(retail, 0.0) * slope / limit) ** 0.5
+    return price

@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.game import ru
 from commonwatt.game.arrays import Array, Values
-from commonwatt.game.cost import bought, cost
+from commonwatt.game.cost import bought, cost, turning_price
 from commonwatt.game.search import Curve, Slot, best
 
 
@@ -28,9 +28,9 @@ def supply(prices: Values, k: Values, generation: Values, essential: Values) -> 
 
 
 def closed_form(slot: Slot, k: Values, generation: Values) -> float:
-    """Equations (10) and (11). They hold only while no RU is at a bound and the SFC takes all that is offered."""
+    """Equations (10) and (11). They hold only while no RU is at a bound and every offer is taken."""
     k, generation = np.broadcast_arrays(k, generation)
-    return max(float(_turning_price(slot.retail, k.sum(), k.size + generation.sum())), slot.lowest)
+    return max(float(turning_price(slot.retail, k.sum(), k.size + generation.sum())), slot.lowest)
 
 
 def exact(slot: Slot, k: Values, generation: Values, essential: Values) -> Equilibrium:
@@ -50,11 +50,6 @@ def exact(slot: Slot, k: Values, generation: Values, essential: Values) -> Equil
     )
 
 
-def _turning_price(retail: float, slope: Values, limit: Values) -> Array:
-    """Equation (10): where the cost turns, for a supply of `limit − slope/price`."""
-    return np.asarray(np.sqrt(max(retail, 0.0) * slope / limit))
-
-
 def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Array:
     """Every price at which the cost can be least.
 
@@ -68,7 +63,7 @@ def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Ar
     slope = ((starts < middles[:, None]) & (middles[:, None] < stops)) @ k.astype(np.float64)
     limit = supply(middles, k, generation, essential) + slope / middles
     with np.errstate(divide="ignore", invalid="ignore"):
-        inner = np.stack((_turning_price(slot.retail, slope, limit), slope / (limit - slot.demand)))
+        inner = np.stack((turning_price(slot.retail, slope, limit), slope / (limit - slot.demand)))
     return np.sort(np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])])))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.game.arrays import Array
+from commonwatt.game.cost import turning_price
 from commonwatt.game.search import TICKS, Curve, Slot
 
 OPENING = 8
@@ -35,9 +36,13 @@ class _Gap(NamedTuple):
     supply_high: float
 
     @property
+    def width(self) -> float:
+        return 1 / self.low - 1 / self.high
+
+    @property
     def slope(self) -> float:
-        """Supply gained for each unit that 1/price falls: the sum of `k` over RUs that are off their bounds."""
-        return (self.supply_high - self.supply_low) / (1 / self.low - 1 / self.high)
+        """Supply gained as 1/price falls by one: the sum of `k` over RUs that are off their bounds."""
+        return (self.supply_high - self.supply_low) / self.width
 
     def supply(self, price: float) -> float:
         return self.supply_low + self.slope * (1 / self.low - 1 / price)
@@ -69,32 +74,53 @@ def _refine(slot: Slot, curve: Curve, count: int) -> list[float]:
     cap = slot.demand if slot.model == "capped" else math.inf
     points = sorted(zip(curve.prices.tolist(), curve.supply.tolist(), strict=True))
     gaps = [_Gap(a[0], b[0], a[1], b[1]) for a, b in pairwise(points) if b[0] > a[0]]
-    to_beat = max((slot.retail - price) * min(supply, cap) for price, supply in points) * (1 + _NEGLIGIBLE)
+    saved: float = max((slot.retail - price) * min(supply, cap) for price, supply in points)
+    to_beat = saved * (1 + _NEGLIGIBLE)
     hopeful = [i for i, gap in enumerate(gaps) if _ceiling(gap, slot.retail, cap) > to_beat]
     if not hopeful:
         return []
-    wanted = []
-    saving, price = max(_peak(gaps[i], slot.retail, cap) for i in hopeful)
-    if saving > to_beat:
-        wanted.append(price)
-        to_beat = saving
-    unknown = [gaps[i] for i in hopeful if not _is_straight(gaps, i)]
-    if wanted:
-        unknown = [part for gap in unknown for part in _split(gap, price)]
-    while unknown and len(wanted) < count:
-        gap = max(unknown, key=lambda gap: _ceiling(gap, slot.retail, cap))
-        if _ceiling(gap, slot.retail, cap) <= to_beat:
+    unknown = [i for i in hopeful if not _is_straight(gaps, i)]
+    pieces = [piece for i in hopeful for piece in (_bend(gaps, i) if i in unknown else [gaps[i]])]
+    saving, guess = max(_peak(piece, slot.retail, cap) for piece in pieces)
+    wanted = [guess] if saving > to_beat else []
+    unexplored = [part for i in unknown for part in (_split(gaps[i], guess) if wanted else [gaps[i]])]
+
+    def promise(gap: _Gap) -> float:
+        return (_ceiling(gap, slot.retail, cap) - to_beat) * math.log(gap.high / gap.low)
+
+    while unexplored and len(wanted) < count:
+        gap = max(unexplored, key=promise)
+        if promise(gap) <= 0:
             break
-        unknown.remove(gap)
         wanted.append(math.sqrt(gap.low * gap.high))
-        unknown += _split(gap, wanted[-1])
+        unexplored.remove(gap)
+        unexplored += _split(gap, wanted[-1])
     return wanted
 
 
-def _split(gap: _Gap, price: float) -> list[_Gap]:
-    if not gap.low < price < gap.high:
+def _bend(gaps: list[_Gap], i: int) -> list[_Gap]:
+    """A gap as two straight pieces that continue its neighbours' lines, if those meet inside it.
+
+    That is exact when one RU meets a bound in the gap. A chord would only creep towards such a corner.
+    """
+    gap = gaps[i]
+    if not 0 < i < len(gaps) - 1:
         return [gap]
-    supply = gap.supply(price)
+    before, after = gaps[i - 1].slope, gaps[i + 1].slope
+    if not min(before, after) < gap.slope < max(before, after):
+        return [gap]
+    run = gap.width * (gap.slope - after) / (before - after)
+    return _cut(gap, 1 / (1 / gap.low - run), gap.supply_low + before * run)
+
+
+def _split(gap: _Gap, price: float) -> list[_Gap]:
+    return _cut(gap, price, gap.supply(price))
+
+
+def _cut(gap: _Gap, price: float, supply: float) -> list[_Gap]:
+    # Half a tick from an end is that end, and would leave a piece with no width.
+    if not gap.low + 0.5 / TICKS < price < gap.high - 0.5 / TICKS:
+        return [gap]
     return [_Gap(gap.low, price, gap.supply_low, supply), _Gap(price, gap.high, supply, gap.supply_high)]
 
 
@@ -108,8 +134,8 @@ def _peak(gap: _Gap, retail: float, cap: float) -> tuple[float, float]:
     slope = gap.slope
     price = gap.low
     if slope > 0:
-        limit = gap.supply_low + slope / gap.low
-        price = math.sqrt(retail * slope / limit)
+        limit = max(gap.supply_low, 0.0) + slope / gap.low
+        price = turning_price(retail, slope, limit)
         if limit > cap:
             price = min(price, slope / (limit - cap))
         price = min(max(price, gap.low), gap.high)
@@ -119,9 +145,8 @@ def _peak(gap: _Gap, retail: float, cap: float) -> tuple[float, float]:
 def _is_straight(gaps: list[_Gap], i: int) -> bool:
     """Whether a gap continues a neighbour's line, which it would hardly do with a bound inside it."""
     gap = gaps[i]
-    width = 1 / gap.low - 1 / gap.high
     return any(
-        abs(gaps[j].slope - gap.slope) * width <= _STRAIGHT * gap.supply_high
+        abs(gaps[j].slope - gap.slope) * gap.width <= _STRAIGHT * gap.supply_high
         for j in (i - 1, i + 1)
         if 0 <= j < len(gaps)
     )

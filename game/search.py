@@ -55,7 +55,7 @@ def sweep_prices(slot: Slot, step: float) -> Array:
     if not slot.tradable:
         return np.empty(0)
     base, stride, first, last, _ = _ladder(slot.retail, slot.feed_in, slot.margin, step)
-    rungs = np.floor(base + stride * np.arange(first, last + 1) + 0.5) / TICKS
+    rungs = np.floor(base + stride * np.arange(int(first), int(last) + 1) + 0.5) / TICKS
     return np.concatenate(([slot.lowest], rungs))
 
 
