@@ -1,9 +1,17 @@
 """Bytes to text, and text that is safe to print."""
 
 import codecs
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from commonwatt.errors import InputError
 
+WESTERN = "cp1252"
+_CODE_PAGES = (
+    WESTERN,
+    *(f"cp{n}" for n in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 850)),
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -11,12 +19,21 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-WESTERN = "cp1252"
 
 
 def decode_text(data: bytes, name: str) -> str:
     """Text from UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; failing those, Windows-1252."""
-    return decode(data, name, guess_encoding(data))
+    with naming(name):
+        return decode(data, guess_encoding(data))
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put the file's name in front of every problem found inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(f"{printable(name)}: {problem}" for problem in error.problems)) from None
 
 
 def guess_encoding(data: bytes) -> str:
@@ -34,20 +51,48 @@ def guess_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def decode(data: bytes, name: str, encoding: str) -> str:
+def code_page(data: bytes, words: Iterable[str]) -> str:
+    """A file does not name its code page, but only the right one spells the names that the user gave."""
+    wanted = [word for word in words if not word.isascii()]
+    for page in _CODE_PAGES:
+        with suppress(UnicodeError):
+            if all(word.encode(page) in data for word in wanted):
+                return page
+    return WESTERN
+
+
+def decode(data: bytes, encoding: str) -> str:
     try:
         # Windows-1252 leaves five bytes undefined, which other code pages use for letters.
         text = data.decode(encoding, "replace" if encoding == WESTERN else "strict")
     except LookupError:
         raise InputError(
-            f"{name}: unknown encoding {quote(encoding)}; use a name such as cp1250 or shift_jis"
+            f"unknown encoding {quote(encoding)}; use a name such as cp1250 or shift_jis"
         ) from None
     except ValueError as error:
         place = f" at byte {error.start}" if isinstance(error, UnicodeDecodeError) else ""
-        raise InputError(f"{name}: not valid {printable(encoding)} text{place}; save it as UTF-8") from None
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{name}: not a text file (it holds zero bytes); save it as UTF-8 text")
-    return text.lstrip("\ufeff").rstrip("\0\x1a")
+        raise InputError(f"not valid {quote(encoding)} text{place}; save it as UTF-8") from None
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError("not a text file (it holds zero bytes); save it as UTF-8 text")
+    return text
+
+
+def plain(cell: str) -> str:
+    """A cell without the typography and the guards that spreadsheets put around values."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell.strip("'")
+
+
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2014\u2019", "---'", "\u200b\u200e\u200f\ufeff")
+
+
+def fold(name: object) -> str:
+    """A name as it is compared: without case or spacing."""
+    return "".join(plain(str(name)).casefold().replace("_", " ").split())
 
 
 def printable(text: str) -> str:
@@ -59,3 +104,13 @@ def quote(text: object, limit: int = 60) -> str:
     """A short quotation of something from the user's file, for a message."""
     shown = " ".join(str(text)[: 4 * limit].split())
     return f'"{printable(shown[:limit])}{"..." if len(shown) > limit else ""}"'
+
+
+def listing(items: Iterable[str], limit: int = 12) -> str:
+    every = list(items)
+    rest = f" and {len(every) - limit:,} more" if len(every) > limit else ""
+    return ", ".join(every[:limit]) + rest
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,24 @@
+"""What sort of thing one cell holds."""
+
+from enum import Enum, auto
+
+from commonwatt.series.numbers import is_missing, split_number
+from commonwatt.series.stamps import split_stamp
+
+
+class Cell(Enum):
+    EMPTY = auto()
+    NUMBER = auto()
+    DATE = auto()  # with or without a time of day
+    CLOCK = auto()
+    TEXT = auto()
+
+
+def classify(cell: str) -> Cell:
+    if is_missing(cell):
+        return Cell.EMPTY
+    if split_number(cell):
+        return Cell.NUMBER
+    if parts := split_stamp(cell):
+        return Cell.DATE if parts[0].date else Cell.CLOCK
+    return Cell.TEXT

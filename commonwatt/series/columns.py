@@ -1,0 +1,179 @@
+"""Which column holds the values, and in what unit."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from commonwatt.errors import InputError
+from commonwatt.series.cells import Cell
+from commonwatt.series.numbers import parse_numbers
+from commonwatt.series.source import Kind, Remarks, Source
+from commonwatt.series.stamps import Timing
+from commonwatt.series.table import Table, cell_of
+from commonwatt.series.text import fold, listing, quote
+from commonwatt.series.timing import is_time_field, words
+from commonwatt.series.units import (
+    CENTS,
+    KWH,
+    NO_UNIT,
+    Unit,
+    exact_unit,
+    given_unit,
+    sounds_like_price,
+    unit_in,
+)
+
+_IDENTIFIER = re.compile(
+    r"(.* )?(id|no|nr|number|index|serial|mpan|nmi|postcode|slot|row|step)\.?|customer", re.I
+)
+_UNIT_HEADING = re.compile(r"units?(ofmeasure(ment)?)?|uom|einheit|unité|eenheid")
+_UNIT_LINE = re.compile(
+    r"(?:\bunits?(?: of measure\w*)?|\buom|\beinheit|\bin)[\s:=]+(\S+)|\(([^()]*)\)\s*$", re.I
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    label: str  # for messages
+    positions: tuple[int, ...]
+    values: NDArray[np.float64]  # as written, times `scale`; NaN where missing
+    unit: Unit
+    assumed: bool  # neither the file nor the user gave the unit
+
+
+def read_column(
+    table: Table,
+    rows: Sequence[int],
+    timing: Timing | None,
+    source: Source,
+    kind: Kind | None,
+    remarks: Remarks,
+) -> Column:
+    """With no `kind`, the column decides whether it holds energy or prices."""
+    if timing and timing.across:
+        if source.column is not None:
+            raise InputError(
+                "has a row per day and a column per interval; leave out `column`, and pick rows with `where`"
+            )
+        columns, name = timing.across, " ".join(map(str, (source.where or {}).values()))
+        label = f"columns {table.label(columns[0])} to {table.label(columns[-1])}"
+    else:
+        columns = (_choose(table, timing, source, kind),)
+        name, label = table.names[columns[0]], f"column {table.label(columns[0])}"
+    cells = [cell_of(table.rows[row], column) for row in rows for column in columns]
+
+    def place(index: int) -> str:
+        return table.place(rows[index // len(columns)], columns[index % len(columns)])
+
+    values, beside = parse_numbers(cells, place, source.decimal, table.hints, remarks)
+    if np.isnan(values).all():
+        raise InputError(f"there are no values in {label}")
+    found = next(filter(None, _stated_units(table, rows, columns[0], beside)), None)
+    priced = kind == "price" or (kind is None and sounds_like_price(name))
+    unit = NO_UNIT if kind == "number" else _settle(found, source, kind, label, remarks)
+    if unit is None and source.scale == 1:
+        assumption = "cents per kWh" if priced else "kWh per row"
+        doubtful = not priced and re.search(r"power|leistung|puissance", name, re.I)
+        said = remarks.warnings if doubtful else remarks.notes
+        said.append(f"no unit is stated for {label}, so it is read as {assumption} (`unit` settles it)")
+    return Column(
+        name, label, columns, values * source.scale, unit or (CENTS if priced else KWH), unit is None
+    )
+
+
+def _choose(table: Table, timing: Timing | None, source: Source, kind: Kind | None) -> int:
+    times = set(timing.columns if timing else ())
+    if source.column is not None:
+        column = table.find(source.column, "column")
+        if column in times:
+            raise InputError(
+                f"column {table.label(column)} holds the times; set `column` to another (they count from 1)"
+            )
+        return column
+    taken = times | {table.find(name, "where") for name in source.where or {}}
+    numeric = [c for c, held in enumerate(table.kinds) if held is Cell.NUMBER and c not in taken]
+    likely = [c for c in numeric if not _is_key(table.names[c]) and _may_be(table.names[c], kind)] or numeric
+    if len(likely) == 1:
+        return likely[0]
+    if not likely:
+        raise InputError("no column holds numbers besides the times; set `column` if one does")
+    raise InputError(
+        f"several columns hold numbers: {listing(map(table.label, likely), 20)}; set `column` to one"
+    )
+
+
+def _is_key(name: str) -> bool:
+    return is_time_field(name) or bool(_IDENTIFIER.fullmatch(words(name)))
+
+
+def _may_be(name: str, kind: Kind | None) -> bool:
+    unit = unit_in(name)
+    return unit is None or kind == "number" or _suits(unit, kind)
+
+
+def _suits(unit: Unit, kind: Kind | None) -> bool:
+    return unit.measure != "other" and (kind is None or (unit.measure == "price") == (kind == "price"))
+
+
+def _stated_units(table: Table, rows: Sequence[int], column: int, beside: str) -> Iterator[Unit | None]:
+    """What the file says of the column's unit, from the nearest statement to the farthest."""
+    name = table.names[column]
+    heading = unit_in(name)
+    if "wh" in beside.lower() or beside.lower().endswith("w"):
+        yield exact_unit(beside)
+    under = cell_of(table.units, column)
+    yield unit_in(f"{name} ({under})") if under else None
+    currency = beside or _only_value(table, rows, re.compile(r"currency"))
+    if currency and (heading is None or heading.name == "per MWh") and (beside or sounds_like_price(name)):
+        yield unit_in(f"price {name} ({currency})")
+    yield heading
+    yield exact_unit(_only_value(table, rows, _UNIT_HEADING))
+    for line in table.surroundings:
+        if name and re.match(rf"{re.escape(name)} ?[:=]", line):
+            yield unit_in(line)
+    stated = (
+        exact_unit((m[1] or m[2]).strip(".,;"))
+        for line in table.surroundings
+        for m in _UNIT_LINE.finditer(line)
+    )
+    general = {unit for unit in stated if unit and (unit.measure == "price") == sounds_like_price(name)}
+    if len(general := {unit for unit in general if unit.measure != "other"}) == 1:
+        yield general.pop()
+
+
+def _only_value(table: Table, rows: Sequence[int], heading: re.Pattern[str]) -> str:
+    """What a column such as "Unit" says in all of these rows."""
+    column = next((c for c, name in enumerate(table.names[:50]) if heading.fullmatch(fold(name))), None)
+    if column is None or table.kinds[column] is not Cell.TEXT:
+        return ""
+    values = {fold(cell): cell for cell in set(table.cells(rows, column)) if cell}
+    if len(values) > 1 and any(map(exact_unit, values.values())):
+        raise InputError(f"column {table.label(column)} holds {table.choices(column)}; pick one with `where`")
+    return next(iter(values.values()), "")
+
+
+def _settle(
+    found: Unit | None, source: Source, kind: Kind | None, label: str, remarks: Remarks
+) -> Unit | None:
+    """The user's word wins over the file's, with a warning if they disagree."""
+    unit = given_unit(source.unit) if source.unit else found
+    if unit is None or (unit.measure == "other" and source.scale != 1):
+        return None
+    if not _suits(unit, kind):
+        wanted = {"price": "a price", None: "energy, power or a price"}.get(kind, "energy or power")
+        raise InputError(
+            f"{label} is in {quote(unit.name)}, not {wanted}; set `column`, or correct it with `unit`"
+        )
+    if found and found.measure != "other" and (found.measure, found.factor) != (unit.measure, unit.factor):
+        remarks.warnings.append(
+            f"the file gives {label} in {found.name}, but `unit` says {unit.name}, which is used"
+        )
+    if source.scale == unit.factor != 1:
+        remarks.warnings.append(
+            f"{unit.name} is converted already, and scale = {source.scale:g} converts it again"
+        )
+    return unit

@@ -1,0 +1,233 @@
+"""Columns of dates and times, as seconds on the clock that the file shows."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date, tzinfo
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from commonwatt.errors import InputError
+from commonwatt.series.source import DateOrder, Remarks, Stamp
+from commonwatt.series.text import plain, quote
+from commonwatt.series.zones import DAY, Seconds, find_zone, offset_on_clock
+
+YEARS = range(1900, 2200)
+NO_YEAR = 2000  # stands in for a missing year: a leap year, so that every date exists
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_NAMED_YEAR = r"(?:,?[-/ ](?:\d{4}|\d\d(?![:\d]| ?[ap]m)))?"
+_DATE = (
+    r"\d{4}(?:[-/]|\. ?|年)\d\d?(?:[-/]|\. ?|月)\d\d?[.日]?"
+    r"|\d\d?(?:[-/]|\. ?)\d\d?(?:[-/]|\. ?)(?:\d{4}|\d\d(?![:\d]))"
+    r"|(?:19|20)\d{6}"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}{_NAMED_YEAR}"
+    rf"|{_MONTH}[-/ ]\d\d?(?:st|nd|rd|th)?{_NAMED_YEAR}"
+    r"|\d\d?[-/]\d\d?|\d\d?\.\d\d?\."
+)
+_CLOCK = r"\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?"
+_CLOCK_AFTER_DATE = rf"{_CLOCK}|\d\d?\.\d\d(?:\.\d\d)?|\d\d(?:\d\d){{0,2}}"
+_ZONE = r"(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/-]+"
+_STAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    rf"(?:(?P<date>{_DATE})(?:(?:[t_:]|,? +|(?<=\d{{8}}))(?P<clock>{_CLOCK_AFTER_DATE}))?|(?P<alone>{_CLOCK}))"
+    rf"(?: ?\(?(?P<zone>{_ZONE})\)?(?: ?[\[(]?[a-z][a-z_/ ]+[\])]?)?)?",
+    re.I | re.A,
+)
+_BETWEEN = re.compile(r" +(?:-|to|bis) +|(?<=[\dZ])/(?=\d{4}-)")
+
+
+class Parts(NamedTuple):
+    date: str
+    clock: str
+    zone: str
+
+
+@dataclass(frozen=True)
+class Stamps:
+    clock: Seconds  # since 1970 as the clock shows it, or since midnight if there is no date
+    offset: NDArray[np.float64]  # seconds east of UTC; NaN where the stamp does not say
+    yearless: bool = False
+    late_midnight: bool = False  # 24:00 occurs and 00:00 does not
+
+
+@dataclass(frozen=True)
+class Timing:
+    """One stamp for each value, in the order of the file."""
+
+    stamps: Stamps
+    columns: tuple[int, ...]
+    ends: Stamps | None = None
+    side: Stamp | None = None  # which end of its interval the file says that a stamp marks
+    zone: tzinfo | None = None  # what the file says
+    dated: bool = True
+    elapsed: tuple[Seconds, int] | None = None  # numbered periods: time since midnight, and their length
+    across: tuple[int, ...] = ()  # in a file with a row per day, the columns that hold the intervals
+
+
+def split_stamp(cell: str) -> tuple[Parts, ...] | None:
+    """The parts of one stamp, or of both in "start - end"."""
+    if len(cell) > 120:
+        return None
+    found = []
+    for text in _BETWEEN.split(plain(cell), maxsplit=1):
+        match = _STAMP.fullmatch(text)
+        if match is None:
+            return None
+        parts = Parts(match["date"] or "", match["clock"] or match["alone"] or "", match["zone"] or "")
+        if parts.zone and not parts.clock:
+            return None
+        found.append(parts)
+    return tuple(found)
+
+
+def parse_stamps(
+    cells: Sequence[str], place: Callable[[int], str], order: DateOrder | None, daily: bool, remarks: Remarks
+) -> tuple[Stamps, Stamps | None]:
+    """A column's stamps, and their ends if it holds ranges. `daily`: the times of day are elsewhere."""
+
+    def at(row: int) -> str:
+        return f"{place(row)}: {quote(cells[row])}"
+
+    split = {cell: split_stamp(cell) or () for cell in dict.fromkeys(cells)}
+    rows = _unspaced_ranges([split[cell] for cell in cells])
+    for row, parts in enumerate(rows):
+        if not parts or len(parts) != len(rows[0]) or bool(parts[0].date) != bool(rows[0][0].date):
+            raise InputError(f"{at(row)} is not a date or time that can be read; 2024-06-01 13:30 always is")
+    first_row = {part.date: row for row in reversed(range(len(rows))) for part in rows[row] if part.date}
+    daily = daily or len({parts[0].clock for parts in rows}) > 1
+    days = _days(first_row, at, order, daily, remarks)
+    yearless = bool(days) and all(len(_fields(text)) == 2 for text in days)
+    starts = _stamps([parts[0] for parts in rows], days, at, yearless)
+    if len(rows[0]) == 1:
+        return starts, None
+    ends = _stamps([end._replace(date=end.date or start.date) for start, end in rows], days, at, yearless)
+    return starts, ends
+
+
+def _unspaced_ranges(rows: list[tuple[Parts, ...]]) -> list[tuple[Parts, ...]]:
+    """In 00:00-00:30, what follows the dash is an end, not an offset, if it moves with the start."""
+    if not all(len(parts) == 1 and re.fullmatch(r"-\d\d?:\d\d", parts[0].zone) for parts in rows):
+        return rows
+    if rows[0][0].date and len({parts[0].zone for parts in rows}) <= min(2, max(1, len(rows) - 1)):
+        return rows
+    return [(part._replace(zone=""), Parts("", part.zone[1:], "")) for (part,) in rows]
+
+
+def _stamps(rows: list[Parts], days: dict[str, int], at: Callable[[int], str], yearless: bool) -> Stamps:
+    clock, offset, times = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan), set()
+    for row, parts in enumerate(rows):
+        seconds = seconds_of_day(parts.clock)
+        if seconds is None:
+            raise InputError(f"{at(row)} has an impossible time of day")
+        times.add(seconds)
+        clock[row] = shown = days.get(parts.date, 0) * DAY + seconds
+        if parts.zone:
+            if (zone := find_zone(parts.zone)) is None:
+                raise InputError(
+                    f"{at(row)} has an unknown or ambiguous zone; write an offset such as +01:00"
+                )
+            offset[row] = offset_on_clock(shown, zone)
+    return Stamps(clock, offset, yearless, DAY in times and 0 not in times)
+
+
+@lru_cache(maxsize=4096)
+def seconds_of_day(text: str) -> int | None:
+    fields = re.findall(r"\d\d?" if text.isdigit() else r"\d+", text)
+    hour, minute, second = [*map(int, fields[:3]), 0, 0, 0][:3]
+    if half := re.search(r"[ap]", text.lower()):
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if half[0] == "p" else 0)
+    seconds = hour * 3600 + minute * 60 + second
+    return seconds if minute < 60 and second < 60 and seconds <= DAY else None
+
+
+def day_number(year: int, month: int, day: int) -> int | None:
+    try:
+        return (date(year, month, day) - date(1970, 1, 1)).days if year in YEARS else None
+    except (ValueError, OverflowError):
+        return None
+
+
+def _fields(text: str) -> list[str]:
+    if text.isdigit():
+        return [text[:4], text[4:6], text[6:]]
+    return re.findall(rf"\d+|{'|'.join(_MONTHS)}", text.lower())
+
+
+def _day(text: str, order: DateOrder) -> int | None:
+    fields = _fields(text)
+    if name := next((field for field in fields if field in _MONTHS), None):
+        order = "month-first" if fields[0] == name else "day-first"
+        fields[fields.index(name)] = str(_MONTHS.index(name) + 1)
+    if len(fields) == 2:
+        fields.append(str(NO_YEAR))
+        order = "month-first" if order == "year-first" else order
+    if len(fields[0]) == 4 or order == "year-first":
+        year, month, day = fields
+    else:
+        day, month, year = fields if order == "day-first" else (fields[1], fields[0], fields[2])
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    return day_number(century + int(year), int(month), int(day))
+
+
+def _days(
+    first_row: dict[str, int],
+    at: Callable[[int], str],
+    order: DateOrder | None,
+    daily: bool,
+    remarks: Remarks,
+) -> dict[str, int]:
+    """Each date's day number, under the one order of fields that fits the whole column."""
+    if not first_row:
+        return {}
+    texts = sorted(first_row, key=first_row.__getitem__)
+    orders: tuple[DateOrder, ...] = (order,) if order else ("day-first", "month-first", "year-first")
+    if not order and "." in texts[0]:
+        orders = ("day-first", "year-first")  # nobody writes the month first with dots
+    tried = {each: [_day(text, each) for text in texts] for each in orders}
+    fits: dict[tuple[int, ...], DateOrder] = {}
+    for each, days in tried.items():
+        if None not in days:
+            fits.setdefault(tuple(day for day in days if day is not None), each)
+    if not fits:
+        bad = texts[min(tried.values(), key=lambda days: days.count(None)).index(None)]
+        raise InputError(
+            f"{at(first_row[bad])} is not a date in the order of the others; correct it, or set `date_order`"
+        )
+    if len(fits) > 1 and daily and len(running := [days for days in fits if _consecutive(days)]) == 1:
+        fits = {running[0]: fits[running[0]]}
+        remarks.notes.append(
+            f"dates are read {fits[running[0]]}, as consecutive days (`date_order` settles it)"
+        )
+    if len(fits) > 1 and "-" not in texts[0]:
+        fits = {days: each for days, each in fits.items() if each != "year-first"}
+    if len(fits) > 1:
+        choices = " or ".join(f'date_order = "{each}"' for each in fits.values())
+        raise InputError(f"{at(first_row[texts[0]])} could be more than one date; set {choices}")
+    return dict(zip(texts, next(iter(fits)), strict=True))
+
+
+def _consecutive(days: Sequence[int]) -> bool:
+    steps = [b - a for a, b in pairwise(sorted(set(days)))]
+    return bool(steps) and 2 * steps.count(1) >= len(steps)
+
+
+def numeric_stamps(cells: Sequence[str], named: bool) -> Stamps | None:
+    """Stamps written as a count: since 1970 in seconds or finer or, in a column named as a time, Excel's days."""
+    try:
+        counts = np.array([float(plain(cell).replace(",", ".")) for cell in cells])
+    except ValueError:
+        return None
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if (counts >= 3e8 * per_second).all() and (counts < 4.2e9 * per_second).all():
+            return Stamps(np.rint(counts / per_second).astype(np.int64), np.zeros(len(cells)))
+    if named and (counts > 29_000).all() and (counts < 73_000).all():
+        # Excel counts days from 1899-12-30, and an export keeps too few digits to trust the seconds.
+        return Stamps(np.rint((counts - 25_569) * 1440).astype(np.int64) * 60, np.full(len(cells), np.nan))
+    return None

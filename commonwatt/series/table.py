@@ -1,0 +1,261 @@
+"""Where the table is in a sheet: its heading, its rows, and the text around it."""
+
+import difflib
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from commonwatt.errors import InputError
+from commonwatt.series.cells import Cell, classify
+from commonwatt.series.containers import Sheet
+from commonwatt.series.numbers import Hints, evident_mark
+from commonwatt.series.source import Remarks
+from commonwatt.series.text import count, fold, listing, plain, quote
+from commonwatt.series.units import is_unit
+
+_SUMMARY = re.compile(
+    r"(grand |sub-?|daily )?(totals?|totaa?le?|sum|summe|gesamt|average|mean|max|min)\b", re.I
+)
+_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+
+
+def cell_of(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def spread(size: int, most: int) -> list[int]:
+    """A sample of rows: a run from the top, and the others scattered so that they miss no time of day."""
+    if size <= 2 * most:
+        return list(range(size))
+    return sorted({*range(most), *(int(size * (i * 0.618034 % 1)) for i in range(most))})
+
+
+class _Shape:
+    """Which columns hold times and numbers in the sheet's usual row."""
+
+    def __init__(self, rows: list[list[str]]) -> None:
+        votes: Counter[tuple[tuple[int, ...], tuple[int, ...]]] = Counter()
+        for index in spread(len(rows), 100):
+            kinds = [classify(cell) for cell in rows[index][:40]]
+            dates, clocks, numbers = (
+                tuple(c for c, kind in enumerate(kinds) if kind is wanted)
+                for wanted in (Cell.DATE, Cell.CLOCK, Cell.NUMBER)
+            )
+            if numbers and not _counts_columns(rows[index]):
+                votes[dates or clocks, numbers] += len(numbers) + 8 * bool(dates or clocks)
+        if not votes:
+            raise InputError(
+                "holds no rows of numbers; cells must be separated by commas, semicolons or tabs"
+            )
+        self.times, self.numbers = votes.most_common(1)[0][0]
+
+    def fits(self, row: list[str], surely: bool = False) -> bool:
+        """Is this a row of data? Unless `surely`, one with a damaged stamp or with no values counts."""
+        if not row or is_aside(row) or _counts_columns(row):
+            return False
+        kinds = Counter(classify(cell_of(row, column)) for column in self.numbers)
+        if self.times:
+            stamp = cell_of(row, self.times[0])
+            if classify(stamp) in (Cell.DATE, Cell.CLOCK):
+                return not surely or kinds[Cell.NUMBER] > 0
+            return not surely and stamp[:1].isdigit() and kinds[Cell.NUMBER] > 0
+        words = kinds.total() - kinds[Cell.NUMBER] - kinds[Cell.EMPTY]
+        if surely:
+            return 2 * kinds[Cell.NUMBER] > kinds.total() and not words
+        return kinds[Cell.NUMBER] > words or (not words and classify(row[0]) is not Cell.TEXT)
+
+    def names(self, row: list[str]) -> bool:
+        """Could this row name the columns? A title does not reach across them."""
+        filled = sum(bool(cell_of(row, column)) for column in self.numbers)
+        return 2 * filled >= len(self.numbers) and (len(row) > 1 or self.numbers == (0,))
+
+
+def is_aside(row: list[str]) -> bool:
+    """A comment or a total."""
+    first = row[0] or next(cell for cell in row if cell)
+    if first[0].isdigit():
+        return False
+    if first[0] == "#":
+        return not re.fullmatch(r"#(\d+|[A-Z/0]+[!?]?)", first)  # a row's number, or a spreadsheet's error
+    return bool(_SUMMARY.match(first)) and not any(classify(cell) is Cell.DATE for cell in row[:10])
+
+
+def _counts_columns(row: list[str]) -> bool:
+    """A heading such as `,0,1` or `Date,1,2,...,24`."""
+    if len(row) > 1 and not row[0] and row[1:] == [str(n) for n in range(len(row) - 1)]:
+        return True
+    counted = [cell for cell in row if cell.isdigit()] if len(row) > 24 else []
+    ascending = len(counted) >= 24 and counted == [str(n + (counted[0] == "1")) for n in range(len(counted))]
+    return ascending and not any(classify(cell) is Cell.DATE for cell in row[:10])
+
+
+class Table:
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet = sheet
+        self.remarks = Remarks()
+        self._groups: dict[tuple[int, ...], dict[tuple[str, ...], list[int]]] = {}
+        shape = _Shape(sheet.rows)
+        first, last = (_edge(sheet.rows, shape, step) for step in (1, -1))
+        self._read_heading(shape, first)
+        self._read_body(shape, first, last)
+        footer = [index for index in range(last + 1, len(sheet.rows)) if sheet.rows[index]]
+        self.surroundings += [" ".join(sheet.rows[index])[:300] for index in footer[:100]]
+        self._note_skipped(footer, "after the data")
+
+    def _read_heading(self, shape: _Shape, first: int) -> None:
+        above = [row for row in self.sheet.rows[:first] if row][-200:]
+        self.surroundings = [" ".join(row).strip()[:300] for row in above]
+        wide = [row for row in above[-6:] if shape.names(row)]
+        self.units: list[str] = []
+        if wide and _is_unit_row(wide[-1], shape) and len(wide) > 1:
+            self.units = wide.pop()
+        self._heading = wide[-1] if wide else []
+        self.names = [plain(name).lstrip("# ")[:300] for name in self._heading]
+
+    def _read_body(self, shape: _Shape, first: int, last: int) -> None:
+        self.rows: list[list[str]] = []
+        self.lines: list[int] = []
+        body = self.sheet.rows[first : last + 1]
+        # In a bare list of values a blank line is a missing value, unless every other line is blank.
+        keep_blanks = all(len(row) <= 1 for row in body) and any(body[1::2])
+        asides = []
+        for index, row in enumerate(body, first):
+            if row and (is_aside(row) or row == self._heading or row == self.units):
+                asides.append(index)
+            elif row or keep_blanks:
+                self.rows.append(row)
+                self.lines.append(self.sheet.lines[index])
+        if not self.rows:
+            raise InputError("holds no rows of numbers")
+        self._note_skipped(asides, "of totals, comments or headings")
+        self.width = max(len(self.names), max(map(len, self.rows)))
+        self.names += [""] * (self.width - len(self.names))
+        if self._heading and self.sheet.delimiter == ",":
+            self._refuse_spilled_cells()
+
+    def _refuse_spilled_cells(self) -> None:
+        for row, line in zip(self.rows, self.lines, strict=True):
+            if len(row) > len(self._heading) and re.fullmatch(r"\d[\d.]*", row[len(self._heading)]):
+                raise InputError(
+                    f"line {line}: has {len(row)} cells under {count(len(self._heading), 'heading')}; "
+                    "name every column, and put numbers that hold commas in quotation marks"
+                )
+
+    def _note_skipped(self, indices: list[int], where: str) -> None:
+        if indices:
+            line, text = self.sheet.lines[indices[0]], " ".join(self.sheet.rows[indices[0]])
+            self.remarks.notes.append(
+                f"skipped {count(len(indices), 'line')} {where}, from line {line}: {quote(text)}"
+            )
+
+    @cached_property
+    def samples(self) -> list[list[str]]:
+        """For each column, some of its cells."""
+        rows = [self.rows[index] for index in spread(len(self.rows), 100 if self.width < 200 else 10)]
+        return [[cell_of(row, column) for row in rows] for column in range(self.width)]
+
+    @cached_property
+    def kinds(self) -> list[Cell]:
+        """What each column mostly holds."""
+        votes = (Counter(map(classify, set(cells))) for cells in self.samples)
+        return [
+            max(vote, key=lambda kind: (kind is not Cell.EMPTY, vote[kind], -kind.value)) for vote in votes
+        ]
+
+    @cached_property
+    def hints(self) -> Hints:
+        columns = (cells for cells, kind in zip(self.samples, self.kinds, strict=True) if kind is Cell.NUMBER)
+        return Hints(self.sheet.delimiter, evident_mark({cell for cells in columns for cell in cells}))
+
+    @cached_property
+    def _by_name(self) -> list[dict[str, list[int]]]:
+        """Ways to spell each name, from the strictest to the loosest."""
+        spellings: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
+        for column, name in enumerate(self.names):
+            spellings[0][fold(name)].append(column)
+            spellings[1][_letters(name + cell_of(self.units, column))].append(column)
+            spellings[2][fold(_BRACKETS.sub("", name))].append(column)
+        return spellings
+
+    def matching(self, name: str) -> list[int]:
+        keys = zip(self._by_name, (fold(name), _letters(name), fold(name)), strict=True)
+        found = next((spelling[key] for spelling, key in keys if key and key in spelling), [])
+        return [column for column in found if self.names[column] == name] or found
+
+    def find(self, name: str | int, key: str) -> int:
+        """The column that the user means by a name, or by a number that starts at 1."""
+        found = self.matching(name) if isinstance(name, str) else []
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = listing(str(column + 1) for column in found)
+            raise InputError(f"{quote(name)} names columns {numbers}; set `{key}` to one of these numbers")
+        if re.fullmatch(r"[0-9]{1,6}", str(name)) and 1 <= int(name) <= self.width:
+            return int(name) - 1
+        near = difflib.get_close_matches(str(name)[:300], self.names[:500], 1)
+        hint = f"; did you mean {quote(near[0])}?" if near else "."
+        raise InputError(
+            f"`{key}` asks for {quote(name)}, and there is no such column{hint} "
+            f"The columns, counted from 1, are {listing(map(self.label, range(self.width)), 20)}"
+        )
+
+    def label(self, column: int) -> str:
+        return quote(self.names[column]) if self.names[column] else str(column + 1)
+
+    def place(self, row: int, column: int) -> str:
+        return f"line {self.lines[row]}, column {self.label(column)}"
+
+    def cells(self, rows: Sequence[int], column: int) -> list[str]:
+        return [cell_of(self.rows[row], column) for row in rows]
+
+    def select(self, where: Mapping[str, object]) -> Sequence[int]:
+        """The rows that `where` keeps, grouped once because a file of many meters is asked many times."""
+        if not where:
+            return range(len(self.rows))
+        columns = tuple(self.find(name, "where") for name in where)
+        if columns not in self._groups:
+            groups = self._groups[columns] = defaultdict(list)
+            for index, row in enumerate(self.rows):
+                groups[tuple(_comparable(cell_of(row, column)) for column in columns)].append(index)
+        if rows := self._groups[columns].get(tuple(_comparable(value) for value in where.values())):
+            return rows
+        wanted = " and ".join(f"{quote(name)} = {quote(value)}" for name, value in where.items())
+        held = "; ".join(f"{self.label(column)} holds {self.choices(column)}" for column in columns)
+        raise InputError(f"`where` finds no row with {wanted}; {held}")
+
+    def choices(self, column: int) -> str:
+        return listing(map(quote, dict.fromkeys(cell_of(row, column) for row in self.rows)), 8)
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[()\[\]]", "", fold(name))
+
+
+def _comparable(value: object) -> str:
+    """So that 7 finds "007" and "7.0"."""
+    text = fold(value)
+    whole = re.fullmatch(r"(\d+)(?:[.,]0*)?", text)
+    return whole[1].lstrip("0") or "0" if whole else text
+
+
+def _edge(rows: list[list[str]], shape: _Shape, step: int) -> int:
+    """The first (step 1) or last (step -1) row of data: a sure one, and the doubtful ones just beyond it."""
+    order = range(len(rows))[::step]
+    sure = next((n for n, index in enumerate(order) if shape.fits(rows[index], surely=True)), None)
+    if sure is None:
+        raise InputError("holds no rows of numbers")
+    edge = order[sure]
+    for index in reversed(order[:sure]):
+        if shape.fits(rows[index]):
+            edge = index
+        elif rows[index]:
+            break
+    return edge
+
+
+def _is_unit_row(row: list[str], shape: _Shape) -> bool:
+    cells = [cell for column in shape.numbers if (cell := cell_of(row, column))]
+    return any(map(is_unit, cells)) and all(
+        is_unit(cell) or len(cell) <= 5 or cell[0] in "([" for cell in cells
+    )
