@@ -53,7 +53,7 @@ class Calendar(BaseModel):
         months, first = {}, 0
         while first < self.slots:
             month = self.month(first)
-            end = bisect_left(range(self.slots), True, lo=first, key=lambda i: self.month(i) > month)  # noqa: B023
+            end = bisect_left(range(self.slots), True, lo=first, key=lambda i: self.month(i) > month)
             months[month] = range(first, end)
             first = end
         return months

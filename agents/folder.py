@@ -1,0 +1,125 @@
+"""A party's folder, which is all that it knows:
+
+party.json     its id and the terms that enrolment pinned
+inputs.json    its own series
+secrets.json   its password, client id and private key
+store.sqlite   its books
+"""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from commonwatt.agents.store import VERSION, Store, StoreError
+from commonwatt.game.arrays import Array
+from commonwatt.protocol.terms import GridSetup, ObserverSetup, Pinned, RuSetup, SfcSetup, Terms
+
+STORE = "store.sqlite"
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class FolderError(Exception):
+    """A party's folder cannot be used. The text names the file and the cause."""
+
+
+class Party(Pinned):
+    version: Literal[1] = 1
+    id: str
+    name: str
+    terms: Terms
+    setup: Annotated[SfcSetup | RuSetup | GridSetup | ObserverSetup, Field(discriminator="role")]
+
+
+class Secrets(Pinned):
+    version: Literal[1] = 1
+    password: str = Field(repr=False)
+    client_id: str = Field(repr=False)
+    """Unguessable, because some brokers let any login take over another's client id."""
+    private_key: str | None = Field(default=None, repr=False)
+
+
+class Inputs(Pinned):
+    version: Literal[1] = 1
+    series: dict[str, float | list[float]]
+    """A value for each slot, or one for all."""
+
+    @staticmethod
+    def of(**series: Array | None) -> "Inputs":
+        given = {name: values for name, values in series.items() if values is not None}
+        return Inputs(series={name: v[0] if v.min() == v.max() else v.tolist() for name, v in given.items()})
+
+    def arrays(self, slots: int) -> dict[str, Array]:
+        return {name: np.broadcast_to(np.array(values, float), slots) for name, values in self.series.items()}
+
+
+def read_json(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate_json(path.read_bytes())
+    except OSError as error:
+        raise FolderError(f"{path}: {error.strerror}") from None
+    except ValidationError as error:
+        problems = error.errors(include_input=False, include_url=False)
+        if any(problem["loc"] == ("version",) for problem in problems):
+            raise FolderError(
+                f"{path}: written by a later version of Commonwatt; upgrade to read it"
+            ) from None
+        place = ".".join(map(str, problems[0]["loc"]))
+        raise FolderError(f"{path}: damaged: {place} {problems[0]['msg']}".replace("  ", " ")) from None
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Make a file that only its owner can read."""
+    path.touch(mode=0o600)
+    path.write_bytes(data)
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    def party(self) -> Party:
+        return read_json(self.path / "party.json", Party)
+
+    def secrets(self) -> Secrets:
+        return read_json(self.path / "secrets.json", Secrets)
+
+    def inputs(self) -> Inputs:
+        return read_json(self.path / "inputs.json", Inputs)
+
+    def write(self, party: Party, secrets: Secrets, inputs: Inputs | None) -> None:
+        """With no inputs there is no store either: the observer and external RUs keep no books here."""
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        (self.path / "party.json").write_text(party.model_dump_json(indent=1), encoding="utf-8")
+        write_private(self.path / "secrets.json", secrets.model_dump_json(indent=1).encode())
+        if inputs is not None:
+            write_private(self.path / "inputs.json", inputs.model_dump_json().encode())
+            Store.create(self.path / STORE, self._binding(secrets))
+
+    def _binding(self, secrets: Secrets) -> str:
+        files = [(self.path / name).read_bytes() for name in ("party.json", "inputs.json")]
+        return sha256(b"\0".join([*files, (secrets.private_key or "").encode()])).hexdigest()
+
+    def store(self, secrets: Secrets, durable: bool) -> Store:
+        """The party's books, if they are the ones that go with its keys and inputs.
+
+        With a lost store an RU would forget its budget; with new inputs it would put old masks on new values.
+        """
+        path = self.path / STORE
+        if not path.is_file():
+            raise FolderError(f"{path}: the store is gone, so this party's keys must not be used; enrol anew")
+        store = Store(path, durable)
+        try:
+            if store.version > VERSION:
+                raise FolderError(f"{path}: written by a later version of Commonwatt; upgrade to read it")
+            if store.get("binding", 0) != self._binding(secrets):
+                raise FolderError(
+                    f"{self.path}: its inputs or terms have changed since enrolment; enrol anew"
+                )
+        except (FolderError, StoreError) as error:
+            store.close()
+            raise FolderError(str(error).replace("database is locked", "in use by another process")) from None
+        return store

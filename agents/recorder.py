@@ -1,0 +1,67 @@
+"""The observer's agent, which writes every message on the broker to the trace."""
+
+import json
+import time
+from pathlib import Path
+
+from pydantic_core import from_json
+
+from commonwatt.agents.link import Login
+from commonwatt.agents.shell import Agent
+from commonwatt.agents.store import StoreError
+from commonwatt.protocol import topics
+from commonwatt.protocol.machine import Out
+from commonwatt.protocol.observer import Observer
+
+_KEPT_OF_MALFORMED = 1000
+_HEEDED = ("call", "price", "award")
+"""Enough for the observer to follow the market: decoding the rest would only slow it."""
+
+
+def trace_line(at: float, sender: str | None, topic: str, payload: bytes) -> bytes:
+    """The payload is copied as it came, so that no digit changes. What is not a JSON object becomes a string."""
+    head = json.dumps({"v": 1, "time": round(at, 6), "sender": sender, "topic": topic}, separators=(",", ":"))
+    try:
+        is_object = isinstance(from_json(payload, allow_inf_nan=False), dict)
+    except ValueError:
+        is_object = False
+    if is_object:
+        body = payload.replace(b"\n", b" ").replace(b"\r", b" ")
+    else:
+        body = json.dumps(payload[:_KEPT_OF_MALFORMED].decode(errors="replace")).encode()
+    return b'%s,"payload":%s}\n' % (head[:-1].encode(), body)
+
+
+class Recorder(Agent):
+    def __init__(self, machine: Observer, login: Login, trace: Path) -> None:
+        super().__init__(machine, login, None)
+        self._path = trace
+        self._file = trace.open("a+b")
+        if self._file.tell():
+            self._file.seek(-1, 2)
+            if self._file.read(1) != b"\n":
+                self._file.write(b"\n")  # An earlier recorder was killed in mid-line.
+
+    def deliver(self, topic: str, payload: bytes, now: float) -> list[Out]:
+        try:
+            kind, sender = topics.parse(topic.removeprefix(self._prefix))
+        except topics.Dropped:
+            kind, sender = None, None
+        self._write(trace_line(time.time(), sender, topic, payload))
+        return super().deliver(topic, payload, now) if kind in _HEEDED else []
+
+    def idle(self) -> None:
+        self._write(None)
+
+    def _write(self, line: bytes | None) -> None:
+        try:
+            self._file.write(line) if line else self._file.flush()
+        except OSError as error:
+            raise StoreError(f"{self._path}: {error.strerror}") from None
+
+    def close(self) -> None:
+        super().close()
+        try:
+            self._file.close()
+        except OSError as error:
+            raise StoreError(f"{self._path}: {error.strerror}") from None

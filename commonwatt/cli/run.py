@@ -1,0 +1,62 @@
+"""`commonwatt run`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from commonwatt.cli.options import Brokers, Ca, Json, OffersFlag, Pace, SearchFlag, overrides
+from commonwatt.cli.summary import describe
+from commonwatt.cli.terminal import plain, progress_bar
+
+
+def run(
+    scenario: Annotated[Path | None, typer.Argument(help="A TOML file. Default: the paper's case.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder. Default: new, in runs/.")
+    ] = None,
+    as_json: Json = False,
+    broker: Brokers = None,
+    ca: Ca = None,
+    offers: OffersFlag = None,
+    search: SearchFlag = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes to spread the RUs over.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Finish the interrupted run in --out.")] = False,
+    no_trace: Annotated[bool, typer.Option("--no-trace", help="Turn the observer off.")] = False,
+    pace: Pace = 0.0,
+) -> None:
+    """Run a market through an MQTT broker, and report."""
+    from commonwatt.scenario.loader import load
+    from commonwatt.simulation import api
+    from commonwatt.simulation.run_folder import RunFolder
+
+    if resume and out:
+        was = RunFolder(out).manifest
+        scenario = scenario or (Path(was.scenario) if was.scenario else None)
+        offers = offers or (was.terms.offers if "market.offers" in was.overridden else None)
+        search = search or (was.sfc.search if "market.search" in was.overridden else None)
+    loaded = load(scenario, overrides(offers, search))
+    for place, series in loaded.readings.items():
+        for warning in series.warnings:
+            print(plain(f"warning: {place}: {warning}"), file=sys.stderr)
+    try:
+        with progress_bar("Slots settled") as progress:
+            result = api.run(
+                loaded,
+                out=out,
+                broker=broker,
+                ca=ca,
+                trace=not no_trace,
+                pace=pace,
+                workers=workers,
+                resume=resume,
+                progress=progress,
+            )
+    except KeyboardInterrupt:
+        print("Interrupted. To finish the run: commonwatt run --resume --out ITS_FOLDER", file=sys.stderr)
+        raise typer.Exit(130) from None
+    print(json.dumps(result.summary) if as_json else describe(result.summary, result.rus, result.folder))

@@ -1,0 +1,41 @@
+"""A scenario that has been checked, with every quantity resolved to one value per slot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from commonwatt.game.arrays import Array
+from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.household import Household
+from commonwatt.protocol.terms import BatteryTerms, Behaviour
+from commonwatt.scenario.tables import Market
+from commonwatt.series import Series
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A residential unit. An external one, run by another program, has no household."""
+
+    name: str
+    id: str
+    household: Household | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Made by `commonwatt.load`. To vary one, load it again with overrides."""
+
+    name: str
+    calendar: Calendar
+    market: Market
+    retail: Array = field(repr=False)
+    feed_in: Array = field(repr=False)
+    demand: Array = field(repr=False)
+    behaviour: Behaviour
+    battery: BatteryTerms | None
+    rus: tuple[Unit, ...] = field(repr=False)
+    readings: Mapping[str, Series] = field(repr=False)
+    """What was read from files, by its place in the scenario."""
+    path: Path | None
+    """None for the built-in case, and for a scenario given as a dictionary."""
+    overridden: tuple[str, ...]

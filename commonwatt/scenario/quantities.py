@@ -1,0 +1,122 @@
+"""From a number, a list, a draw or a file to one value per slot."""
+
+import reprlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from commonwatt.errors import InputError
+from commonwatt.game.arrays import Array
+from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.units import MAX_OFFER, MAX_PRICE
+from commonwatt.scenario.problems import Problems, unknown_key
+from commonwatt.scenario.tables import MAX_ENERGY
+from commonwatt.series import Kind, Reader, Series, Source
+
+_DRAWS = ("uniform", "loguniform")
+
+
+@dataclass(frozen=True)
+class Rule:
+    kind: Kind
+    least: float
+    most: float
+    wanted: str
+
+
+PRICE = Rule("price", -MAX_PRICE, MAX_PRICE, f"within ±{MAX_PRICE:,} cents per kWh")
+DEMAND = Rule("energy", 0, MAX_ENERGY, f"from 0 to {MAX_ENERGY:,.0f} kWh")
+GENERATION = Rule(
+    "generation", 0, MAX_OFFER, f"from 0 to {MAX_OFFER:,} kWh, the most that an offer can carry"
+)
+ENERGY = Rule("energy", 0, MAX_OFFER, f"from 0 to {MAX_OFFER:,} kWh")
+PREFERENCE = Rule("number", 1e-12, 1e15, "above 0 and at most 1e15")
+
+
+class _Bad(Exception):
+    pass
+
+
+class Quantities:
+    def __init__(self, folder: Path, calendar: Calendar | None, seed: int, problems: Problems) -> None:
+        """With no calendar, because [time] is wrong, only what does not depend on it is checked."""
+        self._reader, self._calendar, self._problems = Reader(folder), calendar, problems
+        self._slots = calendar.slots if calendar else 1
+        self._rng = np.random.default_rng(seed)
+        self.readings: dict[str, Series] = {}
+        """What was read from files, by place."""
+
+    def one(self, value: Any, rule: Rule, place: str) -> Array | None:
+        """A quantity of the grid or the SFC. A draw gives each slot its own value."""
+        values = self._resolve(value, rule, place, (self._slots,))
+        return None if values is None else np.broadcast_to(values, self._slots)
+
+    def many(self, value: Any, rule: Rule, place: str, count: int) -> Array | None:
+        """A quantity of `count` RUs, in a shape that broadcasts to RUs by slots. A draw is made once per RU."""
+        return self._resolve(value, rule, place, (count, 1))
+
+    def _resolve(self, value: Any, rule: Rule, place: str, shape: tuple[int, ...]) -> Array | None:
+        try:
+            if isinstance(value, list):
+                return self._list(value, rule)
+            if not isinstance(value, dict):
+                return np.array([_number(value, rule)])
+            if value.keys() & _DRAWS:
+                return self._draw(value, rule, shape)
+            return self._file(value, rule, place)
+        except _Bad as bad:
+            self._problems.add(place, str(bad))
+        except InputError as error:
+            for problem in error.problems:
+                self._problems.add(place, problem)
+        return None
+
+    def _list(self, values: list[Any], rule: Rule) -> Array | None:
+        numbers = np.array([_number(value, rule, f"value {n} ") for n, value in enumerate(values, 1)])
+        if self._calendar is None:
+            return None
+        if len(numbers) != self._slots:
+            raise _Bad(f"has {len(numbers)} values, but [time] slots is {self._slots}")
+        return numbers
+
+    def _draw(self, table: dict[str, Any], rule: Rule, shape: tuple[int, ...]) -> Array:
+        (name, bounds), *others = table.items()
+        if others or not isinstance(bounds, list) or len(bounds) != 2:
+            raise _Bad(
+                "a draw is { uniform = [low, high] } or { loguniform = [low, high] }, and nothing else"
+            )
+        low, high = (_number(bound, rule, "each bound ") for bound in bounds)
+        if low > high:
+            raise _Bad(f"the low bound {low:g} is above the high bound {high:g}")
+        if name == "uniform":
+            return self._rng.uniform(low, high, shape)
+        if low <= 0:
+            raise _Bad("a loguniform draw needs bounds above 0")
+        return np.exp(self._rng.uniform(np.log(low), np.log(high), shape)).clip(low, high)
+
+    def _file(self, table: dict[str, Any], rule: Rule, place: str) -> Array | None:
+        if "file" not in table and len(table) == 1 and (key := next(iter(table))) not in Source.model_fields:
+            raise _Bad(f"{key}: {unknown_key(key, ('file', *_DRAWS))}")
+        source, bad = self._problems.table(Source, table, f"{place}:")
+        if bad or self._calendar is None:
+            return None
+        series = self._reader.read(source, rule.kind, self._calendar)
+        outside = np.flatnonzero(~((series.values >= rule.least) & (series.values <= rule.most)))
+        if outside.size:
+            when = self._calendar.local(int(outside[0])).isoformat()
+            raise _Bad(
+                f"{source.file} gives {series.values[outside[0]]:g} at {when}; it should be {rule.wanted}"
+            )
+        self.readings[place] = series
+        return series.values
+
+
+def _number(value: Any, rule: Rule, which: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        forms = "a number" if which else 'a number, a list, { uniform = [low, high] } or { file = "..." }'
+        raise _Bad(f"{which}should be {forms}, not {reprlib.repr(value)}")
+    if not rule.least <= value <= rule.most:
+        raise _Bad(f"{which}should be {rule.wanted}, not {reprlib.repr(value)}")
+    return float(value)

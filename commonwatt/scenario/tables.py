@@ -1,0 +1,95 @@
+"""The keys of a scenario file, their defaults and their limits."""
+
+from datetime import date, datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from commonwatt.game.cost import CostModel
+from commonwatt.protocol.terms import Behaviour, Offers, SearchMethod
+from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE
+
+MAX_SLOTS = 1_100_000
+MAX_RUS = 100_000
+MAX_RU_SLOTS = 100_000_000
+MAX_ENERGY = 1e9
+MAX_SCENARIO_BYTES = 64 * 2**20
+
+Quantity = Any
+"""A number, a list, a draw or a file: `quantities.py` checks these."""
+Level = Annotated[float, Field(ge=0, le=MAX_ENERGY)]
+Increment = Annotated[float, Field(ge=0.000001, le=MAX_PRICE)]
+Seconds = Annotated[float, Field(ge=0.05, le=86_400)]
+Name = Annotated[str, Field(min_length=1, max_length=100)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Top(Table):
+    version: Literal[1] = 1
+    name: Name | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    time: dict[str, Any] = {}
+    market: dict[str, Any] = {}
+    grid: dict[str, Any]
+    sfc: dict[str, Any]
+    ru: Annotated[list[dict[str, Any]], Field(min_length=1)]
+
+
+class Time(Table):
+    start: datetime | date | str = datetime(2024, 1, 1)
+    timezone: str = "UTC"
+    slots: Annotated[int, Field(ge=1, le=MAX_SLOTS)] = 1
+    minutes: Annotated[int, Field(ge=1, le=1440)] = 60
+
+
+class Market(Table):
+    offers: Offers = "masked"
+    search: SearchMethod = "probe"
+    cost: CostModel = "capped"
+    step: Increment = 0.5
+    margin: Increment = 0.01
+    group_size: Annotated[int, Field(ge=3, le=1000)] = 8
+    price_budget: Annotated[int, Field(ge=2, le=1000)] = 16
+    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON)] = 1
+    timeout: Seconds | None = None
+    startup: Seconds | None = None
+    outage: Seconds = 300.0
+
+
+class Grid(Table):
+    retail: Quantity
+    feed_in: Quantity
+
+
+class Sfc(Table):
+    demand: Quantity
+    behaviour: Behaviour = "honest"
+    battery: dict[str, Any] | None = None
+
+
+class Battery(Table):
+    capacity: Level
+    power: Level
+    efficiency: Annotated[float, Field(ge=0.01, le=1)] = 0.9
+    initial: Level = 0.0
+    policy: Literal["paper", "optimal"] = "paper"
+    charge_below: float | Literal["auto"] = "auto"
+    discharge_above: float | Literal["auto"] = "auto"
+    charge_target: Level | None = None
+    discharge_target: Level = 0.0
+
+
+class Ru(Table):
+    name: Name
+    count: Annotated[int, Field(ge=1, le=MAX_RUS)] | None = None
+    external: bool = False
+    generation: Quantity = None
+    k: Quantity = None
+    essential: Quantity = None
+    load: Quantity = None
+    essential_share: Annotated[float, Field(ge=0, le=1)] = 0.5
+    reference_price: Annotated[float, Field(gt=0, le=MAX_PRICE)] | None = None
+    acts_as_k: Quantity = None

@@ -1,0 +1,46 @@
+"""What the SFC would have paid with the battery alone, or with the game alone.
+
+Only `both` went through the broker. The experimenter works out the others from the parties' folders.
+"""
+
+import math
+
+import numpy as np
+
+from commonwatt.game.dispatch import battery_only
+from commonwatt.game.equilibrium import exact
+from commonwatt.game.search import Slot
+from commonwatt.protocol.household import Household
+from commonwatt.protocol.storage import settings_of
+from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.simulation.run_folder import RunFolder
+
+
+def four_cases(run: RunFolder, baseline: float, cost: float) -> dict[str, float | None] | None:
+    """None without a battery."""
+    setup, calendar = run.manifest.sfc, run.manifest.terms.calendar
+    if setup.battery is None:
+        return None
+    tariff, demand = (run.party(party).inputs().arrays(calendar.slots) for party in (GRID, SFC))
+    series = (demand["demand"].tolist(), tariff["retail"].tolist(), tariff["feed_in"].tolist())
+    slots = [Slot(need, buy, sell, setup.margin, setup.cost) for need, buy, sell in zip(*series, strict=True)]
+    days = [calendar.date(index).toordinal() for index in range(calendar.slots)]
+    metered = battery_only(settings_of(setup.battery), slots, days, calendar.hours)
+    return {
+        "grid_only": baseline,
+        "battery_only": baseline + float(tariff["retail"] @ metered),
+        "game_only": _game_only(run, slots),
+        "both": cost,
+    }
+
+
+def _game_only(run: RunFolder, slots: list[Slot]) -> float | None:
+    """The exact equilibrium with every RU present. None where some RU's offers do not follow from its folder."""
+    if run.manifest.external or run.manifest.custom:
+        return None
+    homes = [Household(**run.party(ru).inputs().arrays(len(slots))) for ru in run.manifest.names]
+    k, generation, essential = (
+        np.stack([getattr(home, name) for home in homes], axis=1)
+        for name in ("stated_k", "generation", "essential")
+    )
+    return math.fsum(exact(slot, k[i], generation[i], essential[i]).cost for i, slot in enumerate(slots))

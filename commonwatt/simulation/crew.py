@@ -1,0 +1,79 @@
+"""Running many agents in one process."""
+
+import asyncio
+import sys
+from collections.abc import Coroutine, Iterable, Sequence
+from typing import Any, TypeVar
+
+from commonwatt.agents.address import Address
+from commonwatt.agents.folder import FolderError
+from commonwatt.agents.link import LinkDown, LinkRefused
+from commonwatt.agents.shell import Agent
+from commonwatt.agents.store import Store, StoreError
+from commonwatt.errors import InputError, RunError
+from commonwatt.protocol.machine import MarketError
+
+T = TypeVar("T")
+
+_CONNECTING_AT_ONCE = 32
+_SPARE_FILES = 100
+_MOST_OPEN_STORES = 1500
+
+
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Like `asyncio.run`, on the kind of loop that aiomqtt needs on Windows too."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
+def make_room(sockets: int) -> None:
+    """Raise the open-file limit as far as is allowed, and keep as many stores open as it leaves room for."""
+    if sys.platform == "win32":
+        if sockets > 500:
+            raise InputError(f"{sockets:,} agents are too many for one process on Windows; raise --workers")
+        return
+    import resource
+
+    needed = sockets + _SPARE_FILES
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = needed + 2 * _MOST_OPEN_STORES
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        try:
+            soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+        except (ValueError, OSError):
+            soft, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if soft < needed:
+            raise InputError(
+                f"this run needs {needed:,} open files in one process, and the limit is {soft:,}; "
+                f"raise the hard limit (ulimit -n {wanted}, or nofile in limits.conf)"
+            )
+        Store.keep_open = (soft - needed) // 2
+    else:
+        Store.keep_open = _MOST_OPEN_STORES
+
+
+async def play(agent: Agent, addresses: Sequence[Address], gate: asyncio.Semaphore | None = None) -> None:
+    """Run one agent. Whatever stops it becomes a `RunError` that names it."""
+    try:
+        await agent.run(addresses, gate)
+    except (MarketError, LinkRefused, LinkDown, StoreError, FolderError) as error:
+        raise RunError(f"{agent.machine.me}: {error}") from None
+    except Exception as error:
+        raise RunError(f"{agent.machine.me} crashed: {type(error).__name__}: {error}") from error
+
+
+def start(agents: Iterable[Agent], addresses: Sequence[Address]) -> list[asyncio.Task[None]]:
+    gate = asyncio.Semaphore(_CONNECTING_AT_ONCE)
+    return [asyncio.create_task(play(agent, addresses, gate), name=agent.machine.me) for agent in agents]
+
+
+async def stop(tasks: Sequence[asyncio.Task[None]]) -> None:
+    # Cancel until it takes: on Python 3.11 a wait inside aiomqtt can swallow a cancellation.
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=1)
+    for task in tasks:
+        if not task.cancelled():
+            task.exception()  # The first failure has been reported; the rest follow from it.

@@ -1,0 +1,173 @@
+"""The result files, written from the parties' books once the market has closed."""
+
+import csv
+import json
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from commonwatt.agents.folder import STORE
+from commonwatt.agents.store import reading
+from commonwatt.errors import RunError
+from commonwatt.game.ru import Outcome, outcome
+from commonwatt.protocol.books import Books
+from commonwatt.protocol.invoicing import month_ends
+from commonwatt.protocol.messages import Settled
+from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.protocol.units import PER_CENT, to_cents
+from commonwatt.simulation.comparison import four_cases
+from commonwatt.simulation.run_folder import RunFolder, atomic
+
+SLOT_COLUMNS = (
+    *("start", "retail", "price", "demand_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh"),
+    *("cost", "baseline_cost", "rus", "rounds", "best_round"),
+)
+RU_COLUMNS = ("name", *Outcome._fields)
+
+
+def cell(value: Any) -> Any:
+    """A CSV cell: numbers without float noise, and text that a spreadsheet will not run as a formula."""
+    if isinstance(value, float):
+        return f"{round(value, 9) + 0.0:.9f}".rstrip("0").rstrip(".")
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("'\t\r")):
+        return "'" + value
+    return value
+
+
+def write_csv(path: Path, columns: Iterable[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    names = list(columns)
+    with atomic(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(names)
+        writer.writerows([cell(row.get(name)) for name in names] for row in rows)
+
+
+class _Results:
+    def __init__(self, run: RunFolder) -> None:
+        self._run, self._manifest = run, run.manifest
+        self._calendar = run.manifest.terms.calendar
+        self.totals: Counter[str] = Counter()
+        self.left_out: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter()
+        self.last: Settled | None = None
+        self.behind: list[str] = []
+        self._invoiced: dict[str, Counter[str]] = {}
+
+    def _tally(self, books: Books) -> None:
+        tally = books.get("tally", 0) or {}
+        self.totals["messages"] += tally.get("sent", 0)
+        self.dropped.update(tally.get("dropped", {}))
+
+    def slot_rows(self, books: Books) -> Iterator[dict[str, Any]]:
+        self._tally(books)
+        for first, window in books.scan("windows"):
+            self.totals.update(rounds=window["rounds"], market_seconds=window["seconds"])
+            for index, values in enumerate(window["result"]["slots"], first):
+                row = self.last = Settled.model_validate(values)
+                price = None if row.price is None else to_cents(row.price)
+                self.totals.update(
+                    {key: values[key] for key in ("cost", "baseline_cost", "bought_kwh", "grid_kwh")}
+                )
+                self.totals.update(
+                    {"slots": 1, "degraded": row.degraded, "paid": (price or 0) * row.bought_kwh}
+                )
+                self.left_out.update(row.left_out.values())
+                start = self._calendar.local(index).isoformat()
+                yield values | {"start": start, "retail": to_cents(row.retail), "price": price}
+        if self.totals["slots"] < self._calendar.slots:
+            raise RunError(f"the SFC has settled only {self.totals['slots']} of {self._calendar.slots} slots")
+
+    def clearing(self, books: Books) -> dict[str, Any]:
+        """How the grid's check of each group's monthly invoices came out."""
+        self._tally(books)
+        for _, invoice in books.scan("invoices"):
+            if invoice["ru"] in self._manifest.external:
+                total = self._invoiced.setdefault(invoice["ru"], Counter())
+                total.update(sold_kwh=invoice["kwh"], revenue=invoice["cents"])
+        cleared = [row for _, row in books.scan("cleared")]
+        due = len(month_ends(self._calendar)[0]) * len(self._manifest.sfc.groups)
+        keys = ("month", "group", "owed", "invoiced")
+        return {
+            "agreed": sum(row["agreed"] for row in cleared),
+            "disputed": [{key: row[key] for key in keys} for row in cleared if not row["agreed"]],
+            "missing": due - len(cleared),
+            "paid": math.fsum(cents for row in cleared for cents in row["paid"].values()),
+        }
+
+    def ru_rows(self) -> Iterator[dict[str, Any]]:
+        feed_in = self._run.party(GRID).inputs().arrays(self._calendar.slots)["feed_in"]
+        for ru, name in self._manifest.names.items():
+            if ru in self._manifest.external:
+                yield {"name": name, **self._invoiced.get(ru, {})}  # Its utility is known to itself alone.
+                continue
+            folder = self._run.party(ru)
+            own = folder.inputs().arrays(self._calendar.slots)
+            prices, offered, shares = sales = np.full((3, self._calendar.slots), [[np.nan], [0], [0]])
+            settled = 0
+            with reading(folder.path / STORE) as books:
+                self._tally(books)
+                for first, sale in books.scan("sales"):
+                    settled = first + len(sale["prices"])
+                    sales[:, first:settled] = np.array(
+                        [sale["prices"], sale["offered"], sale["shares"]], float
+                    )
+            if settled < self._calendar.slots:
+                self.behind.append(name)
+            fared = outcome(
+                own["k"], own["generation"], own["essential"], feed_in, prices / PER_CENT, offered, shares
+            )
+            yield {"name": name} | {key: float(values.sum()) for key, values in fared._asdict().items()}
+
+
+def write_tables(run: RunFolder) -> dict[str, Any]:
+    """Write slots.csv and rus.csv. Returns the summary, but for `seconds`."""
+    results, manifest = _Results(run), run.manifest
+    with reading(run.party(SFC).path / STORE) as books:
+        write_csv(run.path / "slots.csv", SLOT_COLUMNS, results.slot_rows(books))
+    with reading(run.party(GRID).path / STORE) as books:
+        clearing = results.clearing(books)
+    write_csv(run.path / "rus.csv", RU_COLUMNS, results.ru_rows())
+    totals = results.totals
+    only = results.last if totals["slots"] == 1 else None
+    return {
+        "version": 1,
+        "name": manifest.name,
+        "offers": manifest.terms.offers,
+        "search": manifest.sfc.search,
+        "rus": len(manifest.names),
+        "slots": totals["slots"],
+        "price": round(totals["paid"] / totals["bought_kwh"], 6) if totals["bought_kwh"] else None,
+        "best_round": only.best_round if only else None,
+        **{key: totals[key] for key in ("cost", "baseline_cost", "bought_kwh", "grid_kwh", "rounds")},
+        "messages": _lines(run) if run.trace.exists() else totals["messages"],
+        "degraded_slots": totals["degraded"],
+        "left_out": dict(results.left_out),
+        "dropped": dict(results.dropped),
+        "filled_slots": manifest.filled_slots,
+        "incomplete_books": results.behind,
+        "clearing": clearing,
+        "cases": four_cases(run, totals["baseline_cost"], totals["cost"]),
+        "market_seconds": round(totals["market_seconds"], 6),
+    }
+
+
+def _lines(run: RunFolder) -> int:
+    with run.trace.open("rb") as file:
+        return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(2**20), b""))
+
+
+def write_results(run: RunFolder, began: float) -> dict[str, Any]:
+    """Write every result file. `began` is when the run did, by `time.monotonic`."""
+    from commonwatt.viewer.report import write_report
+
+    summary = write_tables(run)
+    summary["seconds"] = round(time.monotonic() - began, 3)
+    write_report(run, summary)
+    with atomic(run.summary) as file:
+        file.write(json.dumps(summary, indent=1) + "\n")
+    return summary

@@ -1,0 +1,143 @@
+"""What all state machines share: each takes a message or a time, and returns messages."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from commonwatt.protocol import topics
+from commonwatt.protocol.messages import Call, Message, Status
+from commonwatt.protocol.terms import SFC, Terms
+
+CATCH_UP = 32
+"""How many windows the SFC sends at once to a party that is behind."""
+
+
+class MarketError(Exception):
+    """A party cannot go on. The text says why, for the user."""
+
+
+class Out(NamedTuple):
+    topic: str
+    """Below the community's prefix."""
+    message: Message
+
+
+class Machine(ABC):
+    """`receive` raises `Dropped` for a message that it ignores, and has then written nothing."""
+
+    def __init__(self, me: str, terms: Terms) -> None:
+        self.me = me
+        self.terms = terms
+        self.calendar = terms.calendar
+        self.wake = math.inf
+        """When `tick` is next due."""
+        self.finished = False
+
+    @abstractmethod
+    def start(self, now: float) -> list[Out]:
+        """Called on every connection and reconnection."""
+
+    @abstractmethod
+    def receive(self, sender: str, message: Message, now: float) -> list[Out]: ...
+
+    @abstractmethod
+    def tick(self, now: float) -> list[Out]: ...
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether this party's books are complete."""
+
+    @property
+    @abstractmethod
+    def waiting_for(self) -> str:
+        """What the party waits for, in words, so that it never hangs in silence."""
+
+    def out(self, message: Message) -> Out:
+        return Out(topics.topic(message.kind, self.me), message)
+
+
+class Follower(Machine):
+    """A party that the SFC calls: it reports its status, catches up, and leaves when the market closes."""
+
+    def __init__(self, me: str, terms: Terms) -> None:
+        super().__init__(me, terms)
+        self.next = 0
+        """The first slot that it has no settlement for."""
+        self._heard = False
+        self.known = 0
+        """How many slots it knows the SFC to have settled."""
+        self._since_status = 0
+        self._asked_at = -math.inf
+
+    @abstractmethod
+    def handle(self, sender: str, message: Message, now: float) -> list[Out]:
+        """Any message but a call."""
+
+    def repeat(self, now: float) -> list[Out]:
+        """What to send again on a call or a reconnection, beside the status."""
+        return []
+
+    @property
+    def waiting_for(self) -> str:
+        return "the SFC"
+
+    def status(self, tariff: int | None = None) -> Out:
+        self._since_status = 0
+        stamp = self.calendar.stamp(self.next)
+        return self.out(Status(state="done" if self.done else "ready", next=stamp, tariff=tariff))
+
+    def start(self, now: float) -> list[Out]:
+        self._wait(now)
+        return [*self.repeat(now), self.status()]
+
+    def receive(self, sender: str, message: Message, now: float) -> list[Out]:
+        was_done = self.done
+        out = self._on_call(message, now) if isinstance(message, Call) else self.handle(sender, message, now)
+        if sender == SFC:
+            self._heard = True
+        if sender == SFC or self.done != was_done:
+            self._wait(now)
+        return out
+
+    def tick(self, now: float) -> list[Out]:
+        if now >= self.wake:
+            if not self.done:
+                raise MarketError(f"heard nothing from the SFC for {self._patience:g} s")
+            self.finished = True
+        return []
+
+    def market_is_at(self, index: int) -> bool:
+        """Note that all slots before this one are settled. True if this party has missed some."""
+        self.known = max(self.known, index)
+        return self.next < index
+
+    def ask_to_catch_up(self, now: float) -> list[Out]:
+        if self.next >= self.known or now - self._asked_at < self.terms.retry / 2:
+            return []
+        self._asked_at = now
+        return [self.status()]
+
+    def settled(self, end: int) -> list[Out]:
+        """Move on past a window. A party that is still behind after a whole batch asks for the next."""
+        self.next = end
+        self._since_status += 1
+        return [self.status()] if self.next < self.known and self._since_status >= CATCH_UP else []
+
+    @property
+    def _patience(self) -> float:
+        # Complete books need only outlast a lost `closed`. Otherwise the SFC may be restarting.
+        return 3 * self.terms.timeout + 5 if self.done else self.terms.outage + self.terms.startup
+
+    def _wait(self, now: float) -> None:
+        self.wake = now + self._patience if self._heard or self.done else math.inf
+
+    def _on_call(self, call: Call, now: float) -> list[Out]:
+        if call.phase == "closed":
+            self.finished = True
+            return []
+        if call.phase == "closing":
+            self.market_is_at(self.calendar.slots)
+        if call.only is not None and self.me not in call.only:
+            return []
+        return [*self.repeat(now), self.status()]

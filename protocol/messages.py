@@ -1,0 +1,175 @@
+"""Every message of the protocol. Docstrings and descriptions here become the AsyncAPI document."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from commonwatt.protocol.units import MAX_PRICE, PER_CENT
+
+Stamp = Annotated[int, Field(ge=0, lt=2**40, description="A slot's start, in UTC seconds.")]
+WirePrice = Annotated[
+    int, Field(ge=-MAX_PRICE * PER_CENT, le=MAX_PRICE * PER_CENT, description="Millionths of a cent per kWh.")
+]
+Energy = Annotated[float, Field(ge=0, description="kWh.")]
+Masked = Annotated[int, Field(ge=0, lt=2**64, description="Milliwatt-hours plus masks, modulo 2^64.")]
+Count = Annotated[int, Field(ge=0, lt=2**31)]
+Id = Annotated[str, Field(max_length=64, description="A party's or a group's id.")]
+Month = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}$", description="A local calendar month.")]
+Slots = Annotated[tuple[Stamp, ...], Field(min_length=1)]
+
+Reason = Literal[
+    "unknown-slot", "outside-tariff", "over-budget", "second-award", "bad-share", "price-not-asked"
+]
+Absence = Literal["silent", "away", "refused", "impossible"]
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Message(Frozen):
+    kind: ClassVar[str]
+    v: Literal[1] = 1
+
+
+class Tariff(Message):
+    """The grid's prices for a block of consecutive slots."""
+
+    kind = "tariff"
+    start: Stamp
+    retail: tuple[WirePrice, ...]
+    feed_in: tuple[WirePrice, ...]
+
+
+class Call(Message):
+    """The SFC's roll call. Each party answers with its status, and leaves on `closed`."""
+
+    kind = "call"
+    phase: Literal["opening", "closing", "closed"]
+    only: tuple[Id, ...] | None = Field(default=None, description="If given, only these parties answer.")
+
+
+class Status(Message):
+    """A party's presence and progress. `gone` is also its last will."""
+
+    kind = "status"
+    state: Literal["ready", "done", "gone"]
+    next: Stamp | None = Field(default=None, description="The first slot whose award or order the party lacks.")
+    tariff: Stamp | None = Field(default=None, description="A slot whose tariff the party asks the grid for.")
+    until: Stamp | None = Field(default=None, description="With `gone`: a planned absence, up to this slot.")
+    beat: Count | None = Field(default=None, description="From the SFC, which checks its link by hearing it back.")
+
+
+class Price(Message):
+    """One round: candidate prices for each of some slots of one window."""
+
+    kind = "price"
+    round: Count
+    slots: Slots
+    prices: tuple[tuple[WirePrice, ...], ...]
+    only: tuple[Id, ...] | None = Field(default=None, description="If given, only these RUs answer.")
+    retry: Count | None = Field(default=None, description="Counts up when the SFC asks again.")
+
+
+class Offer(Message):
+    """An RU's energy at each price of a round, in the shape of `prices`: either `kwh` or `masked`."""
+
+    kind = "offer"
+    slot: Stamp = Field(description="The first slot of the price message that this answers.")
+    round: Count
+    kwh: tuple[tuple[Energy, ...], ...] | None = None
+    masked: tuple[tuple[Masked, ...], ...] | None = None
+
+
+class Refusal(Message):
+    """An RU rejects a whole price message or award. The reason never depends on its private values."""
+
+    kind = "refusal"
+    slot: Stamp = Field(description="The first slot of the rejected message.")
+    round: Count | None = Field(default=None, description="Absent where an award is rejected.")
+    reason: Reason
+
+
+class Award(Message):
+    """The settlement of one window. Each RU that was counted sells `share` of its offer at `price`."""
+
+    kind = "award"
+    slots: Slots
+    prices: tuple[WirePrice | None, ...] = Field(description="Null where there is no trade.")
+    shares: tuple[float, ...]
+    absent: tuple[tuple[Id, ...], ...] = Field(description="For each slot, the groups that were not counted.")
+
+
+class Order(Message):
+    """The energy that the SFC draws from the grid in one window."""
+
+    kind = "order"
+    slots: Slots
+    grid_kwh: tuple[float, ...] = Field(description='Negative only with cost = "paper".')
+    owed: dict[Month, dict[Id, float]] = Field(
+        description="For each month that ends in this window, the cents owed to each group."
+    )
+
+
+class Invoice(Message):
+    """An RU's total for a month, which only the grid can read."""
+
+    kind = "invoice"
+    month: Month
+    sealed: str = Field(pattern=r"^[0-9a-f]{128}$", description="HPKE ciphertext, in hex.")
+
+
+class Receipt(Message):
+    """The grid has stored an RU's invoice. It says nothing on whether the group's total is right."""
+
+    kind = "receipt"
+    month: Month
+
+
+class Tried(Frozen):
+    """What one round taught the SFC about one slot."""
+
+    slot: Stamp
+    demand_kwh: float
+    prices: tuple[WirePrice, ...]
+    supply_kwh: tuple[float, ...]
+    costs: tuple[float, ...]
+    restated: bool = Field(description="Demand or the groups counted changed: these replace earlier points.")
+    best_price: WirePrice | None = None
+    best_cost: float
+
+
+class Search(Message):
+    """The SFC's working after a round, with its running minimum. For the observer alone."""
+
+    kind = "search"
+    round: Count
+    slots: tuple[Tried, ...]
+    left_out: dict[Id, Absence] = Field(description="The groups that dropped out in this round.")
+
+
+class Settled(Frozen):
+    """The SFC's record of one slot. Money is in cents."""
+
+    slot: Stamp
+    retail: WirePrice
+    price: WirePrice | None = None
+    demand_kwh: float
+    battery_kwh: float
+    stored_kwh: float
+    bought_kwh: float
+    grid_kwh: float
+    cost: float
+    baseline_cost: float
+    rus: Count
+    rounds: Count
+    best_round: Count | None = None
+    left_out: dict[Id, Absence]
+    degraded: bool
+
+
+class Result(Message):
+    """The SFC's record of one window. For the observer alone."""
+
+    kind = "result"
+    slots: tuple[Settled, ...]

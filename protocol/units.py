@@ -1,0 +1,27 @@
+"""The units and limits of the wire. Masks, budgets and stores use these same integers."""
+
+PER_CENT = 1_000_000
+"""A price travels as a whole number of millionths of a cent."""
+
+PER_KWH = 1_000_000
+"""A masked offer travels as whole milliwatt-hours, modulo 2^64."""
+
+MAX_PRICE = 1_000_000
+"""Cents per kWh, of either sign."""
+
+MAX_OFFER = 1_000_000
+"""kWh from one RU in one slot. Far below 2^64 mWh, so that a corrupt group sum almost surely exceeds it."""
+
+MAX_PRICES = 10_000
+"""Candidate prices in one slot."""
+
+MAX_PRICES_PER_MESSAGE = 20_000
+MAX_HORIZON = 1_000
+
+
+def to_wire(cents: float) -> int:
+    return round(cents * PER_CENT)
+
+
+def to_cents(price: int) -> float:
+    return price / PER_CENT
