@@ -40,8 +40,8 @@ def without_negatives(intervals: Intervals, kind: Kind, start: int, end: int, re
         if (wrong := negative & (intervals.levels < -standby)).any():
             row = int(wrong.argmax())
             raise InputError(
-                f"line {intervals.lines[row]}: energy cannot be negative ({intervals.values[row]:.4g} kWh). If the "
-                "column is a net flow, set `column` to a gross one; if its sign is reversed, set scale = -1"
+                f"line {intervals.lines[row]}: energy cannot be negative ({intervals.values[row]:.4g} kWh). "
+                "For a net flow, set `column` to a gross one; for a reversed sign, set scale = -1"
             )
         remarks.notes.append(
             f"{count(int(negative.sum()), 'slightly negative value')} read as zero, "
@@ -99,7 +99,7 @@ def check_daylight(day: NDArray[np.float64] | None, zone: tzinfo, remarks: Remar
     peak = int(np.nanargmax(day))
     if not 6 <= peak < 20:
         remarks.warnings.append(
-            f"generation peaks at night, at {peak:02}:00 {zone}; if it is solar, check `timezone` and `column`"
+            f"generation peaks at night, at {peak:02}:00 {zone}; if it is solar, check `timezone`"
         )
 
 

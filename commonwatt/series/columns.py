@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell
-from commonwatt.series.numbers import parse_numbers
 from commonwatt.series.source import Kind, Remarks, Source
 from commonwatt.series.stamps import Timing
 from commonwatt.series.table import Table, cell_of
@@ -29,7 +29,8 @@ from commonwatt.series.units import (
 _IDENTIFIER = re.compile(
     r"(.* )?(id|no|nr|number|index|serial|mpan|nmi|postcode|slot|row|step)\.?|customer", re.I
 )
-_UNIT_HEADING = re.compile(r"units?(ofmeasure(ment)?)?|uom|einheit|unité|eenheid")
+_UNIT_HEADING = re.compile(r"units?(ofmeasure(ment)?)?|uom|einheit|unit[eé]|eenheid")
+_CHANNEL_HEADING = re.compile(r"(read(ing)?|data)?type|channel|register|measurement|quantity")
 _UNIT_LINE = re.compile(
     r"(?:\bunits?(?: of measure\w*)?|\buom|\beinheit|\bin)[\s:=]+(\S+)|\(([^()]*)\)\s*$", re.I
 )
@@ -64,15 +65,11 @@ def read_column(
     else:
         columns = (_choose(table, timing, source, kind),)
         name, label = table.names[columns[0]], f"column {table.label(columns[0])}"
-    cells = [cell_of(table.rows[row], column) for row in rows for column in columns]
-
-    def place(index: int) -> str:
-        return table.place(rows[index // len(columns)], columns[index % len(columns)])
-
-    values, beside = parse_numbers(cells, place, source.decimal, table.hints, remarks)
+    values, beside, said_of_marks = table.numbers(rows, columns, source.decimal)
+    remarks.extend(said_of_marks)
     if np.isnan(values).all():
         raise InputError(f"there are no values in {label}")
-    found = next(filter(None, _stated_units(table, rows, columns[0], beside)), None)
+    found = next(filter(None, _stated_units(table, rows, columns[0], beside, kind)), None)
     priced = kind == "price" or (kind is None and sounds_like_price(name))
     unit = NO_UNIT if kind == "number" else _settle(found, source, kind, label, remarks)
     if unit is None and source.scale == 1:
@@ -96,7 +93,7 @@ def _choose(table: Table, timing: Timing | None, source: Source, kind: Kind | No
         return column
     taken = times | {table.find(name, "where") for name in source.where or {}}
     numeric = [c for c, held in enumerate(table.kinds) if held is Cell.NUMBER and c not in taken]
-    likely = [c for c in numeric if not _is_key(table.names[c]) and _may_be(table.names[c], kind)] or numeric
+    likely = [c for c in numeric if not _is_key(table, c) and _may_be(table.names[c], kind)] or numeric
     if len(likely) == 1:
         return likely[0]
     if not likely:
@@ -106,7 +103,11 @@ def _choose(table: Table, timing: Timing | None, source: Source, kind: Kind | No
     )
 
 
-def _is_key(name: str) -> bool:
+def _is_key(table: Table, column: int) -> bool:
+    """Does this column only number or date the rows?"""
+    name, first = table.names[column], table.samples[column][:3]
+    if not name:
+        return column == 0 and any(table.names) and first in (["0", "1", "2"], ["1", "2", "3"])
     return is_time_field(name) or bool(_IDENTIFIER.fullmatch(words(name)))
 
 
@@ -119,7 +120,9 @@ def _suits(unit: Unit, kind: Kind | None) -> bool:
     return unit.measure != "other" and (kind is None or (unit.measure == "price") == (kind == "price"))
 
 
-def _stated_units(table: Table, rows: Sequence[int], column: int, beside: str) -> Iterator[Unit | None]:
+def _stated_units(
+    table: Table, rows: Sequence[int], column: int, beside: str, kind: Kind | None
+) -> Iterator[Unit | None]:
     """What the file says of the column's unit, from the nearest statement to the farthest."""
     name = table.names[column]
     heading = unit_in(name)
@@ -132,6 +135,13 @@ def _stated_units(table: Table, rows: Sequence[int], column: int, beside: str) -
         yield unit_in(f"price {name} ({currency})")
     yield heading
     yield exact_unit(_only_value(table, rows, _UNIT_HEADING))
+    yield from (unit_in(cell_of(row, column)) for row in table.upper if table.width > 2)
+    yield unit_in(_only_value(table, rows, _CHANNEL_HEADING))
+    yield from _units_around(table, name, kind)
+
+
+def _units_around(table: Table, name: str, kind: Kind | None) -> Iterator[Unit | None]:
+    """A legend for this column, or else the one unit that the text around the table gives for all."""
     for line in table.surroundings:
         if name and re.match(rf"{re.escape(name)} ?[:=]", line):
             yield unit_in(line)
@@ -140,8 +150,14 @@ def _stated_units(table: Table, rows: Sequence[int], column: int, beside: str) -
         for line in table.surroundings
         for m in _UNIT_LINE.finditer(line)
     )
-    general = {unit for unit in stated if unit and (unit.measure == "price") == sounds_like_price(name)}
-    if len(general := {unit for unit in general if unit.measure != "other"}) == 1:
+    labelled = (
+        exact_unit(value)
+        for keys, values in pairwise(table.above)
+        for key, value in zip(keys, values, strict=False)
+        if _UNIT_HEADING.fullmatch(fold(key))
+    )
+    wanted: Kind | None = kind or ("price" if sounds_like_price(name) else None)
+    if len(general := {unit for unit in (*stated, *labelled) if unit and _suits(unit, wanted)}) == 1:
         yield general.pop()
 
 
@@ -151,7 +167,7 @@ def _only_value(table: Table, rows: Sequence[int], heading: re.Pattern[str]) -> 
     if column is None or table.kinds[column] is not Cell.TEXT:
         return ""
     values = {fold(cell): cell for cell in set(table.cells(rows, column)) if cell}
-    if len(values) > 1 and any(map(exact_unit, values.values())):
+    if len(values) > 1 and any(map(unit_in, values.values())):
         raise InputError(f"column {table.label(column)} holds {table.choices(column)}; pick one with `where`")
     return next(iter(values.values()), "")
 

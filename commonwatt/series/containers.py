@@ -55,6 +55,8 @@ def read_bytes(path: Path) -> bytes:
         raise InputError("no such file") from None
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be opened: {getattr(error, 'strerror', error)}") from None
+    if not data.strip():
+        raise InputError("is empty")
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"is {kind}; save it as CSV or as a plain xlsx workbook")
@@ -162,7 +164,7 @@ def _worksheets(data: bytes) -> list[Sheet]:
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
     sheets, cells = [], 0
     for page in book.worksheets:
-        page.reset_dimensions()  # type: ignore[attr-defined]  # many exporters declare a wrong size
+        page.reset_dimensions()  # many exporters declare a wrong size
         rows = ([_text(value) for value in row] for row in page.iter_rows(values_only=True))
         sheets.append(_sheet(page.title, enumerate(rows, 1), cells=cells))
         cells += sum(len(row) + 1 for row in sheets[-1].rows)

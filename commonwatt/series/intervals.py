@@ -144,7 +144,7 @@ def _distinct(
     if zone:
         advice = f"clocks went back then, {_other_zone(timeline, zone)}"
     elif difference:
-        advice = f"pick one meter with `where`: {difference}"
+        advice = f"pick one meter with `where`: {difference}. If that column is a time, set `time_column`"
     elif timeline.repeats == "daily":
         advice = 'add a column of dates, or set time_column = "none" to take one row a slot'
     elif not same.all():

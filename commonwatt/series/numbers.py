@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from commonwatt.series.text import plain, quote
 
 _MISSING = {"", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none", "nil", "\\n", "?"}
 _MISSING |= {"-", "--", "---", "missing", "no data", "unknown", "unavailable"}
+_PLAIN = re.compile(r"(-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?)?")
 _NUMBER = re.compile(
     r"(?P<sign>[-+(]?)(?:(?P<before>[$€£¥]) ?(?P<late_sign>-?))?"
     r"(?P<digits>[.,]?\d[\d.,' ]*?)(?P<exponent>e[-+]?\d{1,3})?(?P<close>[-)]?)"
@@ -46,6 +48,7 @@ def is_missing(cell: str) -> bool:
     return len(cell) < 12 and plain(cell).lower() in _MISSING
 
 
+@lru_cache(maxsize=4096)
 def split_number(cell: str) -> re.Match[str] | None:
     match = _NUMBER.fullmatch(plain(cell)) if len(cell) < 64 else None
     if match is None or (match["sign"] == "(") != (match["close"] == ")"):
@@ -55,6 +58,8 @@ def split_number(cell: str) -> re.Match[str] | None:
 
 def _marks(digits: str) -> str:
     """The decimal marks under which these digits make a number."""
+    if digits.isdigit():
+        return ".,"
     return "".join(mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(digits))
 
 
@@ -69,18 +74,37 @@ def parse_numbers(
     cells: Sequence[str], place: Callable[[int], str], decimal: str | None, hints: Hints, remarks: Remarks
 ) -> tuple[NDArray[np.float64], str]:
     """The values, NaN where one is missing, and the unit written beside them, if any."""
-    matches: dict[str, re.Match[str]] = {}
-    for cell in dict.fromkeys(cell for cell in cells if not isinstance(cell, Stored)):
-        if match := split_number(cell):
-            matches[cell] = match
-        elif not is_missing(cell):
-            raise InputError(
-                f"{place(cells.index(cell))}: {quote(cell)} is not a number; correct it or leave it empty"
-            )
 
     def at(cell: str) -> str:
         return f"{place(cells.index(cell))}: {quote(cell)}"
 
+    written = list(dict.fromkeys(cell for cell in cells if not isinstance(cell, Stored)))
+    if decimal != "," and _all_plain(written):
+        known, unit = {cell: float(cell) for cell in written if cell}, ""
+    else:
+        known, unit = _interpret(written, at, decimal, hints, remarks)
+    values = np.array(
+        [float(c) if isinstance(c, Stored) else known.get(c, math.nan) for c in cells], np.float64
+    )
+    if (absurd := np.abs(values) > 1e15).any():
+        raise InputError(f"{at(cells[int(absurd.argmax())])} is too large to be a reading")
+    return values, unit
+
+
+def _all_plain(cells: list[str]) -> bool:
+    """The usual column: bare numbers, of which one shows that a point is a decimal point."""
+    return all(map(_PLAIN.fullmatch, cells)) and any(_marks(cell) == "." for cell in cells)
+
+
+def _interpret(
+    cells: list[str], at: Callable[[str], str], decimal: str | None, hints: Hints, remarks: Remarks
+) -> tuple[dict[str, float], str]:
+    matches: dict[str, re.Match[str]] = {}
+    for cell in cells:
+        if match := split_number(cell):
+            matches[cell] = match
+        elif not is_missing(cell):
+            raise InputError(f"{at(cell)} is not a number; correct it or leave it empty")
     decimal = decimal or _decimal_mark(matches, at, hints, remarks)
     known = {}
     for cell, match in matches.items():
@@ -90,12 +114,7 @@ def parse_numbers(
             )
         size = float(match["digits"].translate(_BARE[decimal]) + (match["exponent"] or ""))
         known[cell] = -size if match["sign"] == "-" or match["late_sign"] or match["close"] else size
-    values = np.array(
-        [float(c) if isinstance(c, Stored) else known.get(c, math.nan) for c in cells], np.float64
-    )
-    if (absurd := np.abs(values) > 1e15).any():
-        raise InputError(f"{at(cells[int(absurd.argmax())])} is too large to be a reading")
-    return values, _shared_unit(matches, at)
+    return known, _shared_unit(matches, at)
 
 
 def _decimal_mark(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,7 +62,7 @@ class Reader:
 
     def read(self, source: Source, kind: Kind, calendar: Calendar) -> Series:
         with naming(source.file):
-            zone = named_zone(calendar.timezone)
+            zone = ZoneInfo(calendar.timezone)
             reading = self.whole(source, kind, zone, calendar.start, calendar.seconds)
             return _fit(reading, source, calendar, zone)
 
@@ -77,7 +78,7 @@ class Reader:
         remarks.extend(said)
         column = read_column(table, rows, timing, source, kind, remarks)
         per_row = len(column.values) // len(rows)
-        lines = np.repeat(np.array([table.lines[row] for row in rows], np.int64), per_row)
+        lines = np.repeat(np.fromiter(map(table.lines.__getitem__, rows), np.int64), per_row)
         if timing and timeline:
 
             def tell_apart(a: int, b: int) -> str | None:
@@ -122,7 +123,8 @@ class Reader:
             if timing is None and source.timezone:
                 named_zone(source.timezone)
                 remarks.warnings.append("`timezone` has no effect, because the rows have no stamps")
-            self._times[key] = timing, timing and build_timeline(timing, source, zone, remarks), remarks
+            timeline = build_timeline(timing, source, zone, remarks) if timing else None
+            self._times[key] = timing, timeline, remarks
         return self._times[key]
 
 
@@ -158,9 +160,8 @@ def _fit(reading: Reading, source: Source, calendar: Calendar, zone: tzinfo) -> 
         _refuse_gaps(reading, intervals, gaps, source, calendar, zone)
     values, filled = resample(intervals, edges, source.gaps)
     if gaps:
-        remarks.notes.append(
-            f'gaps = "{source.gaps}" filled {count(int(filled.sum()), "slot")}, from {show(gaps[0].start, zone)}'
-        )
+        extent = f"{count(int(filled.sum()), 'slot')}, from {show(gaps[0].start, zone)}"
+        remarks.notes.append(f'gaps = "{source.gaps}" filled {extent}')
     if reading.timeline is None:
         _remark_on_sequence(len(reading.column.values), calendar, remarks)
     elif reading.kind == "generation" and intervals.step > max(3 * HOUR, calendar.seconds):

@@ -1,7 +1,7 @@
 """Columns of dates and times, as seconds on the clock that the file shows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, tzinfo
 from functools import lru_cache
@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
-from commonwatt.series.source import DateOrder, Remarks, Stamp
+from commonwatt.series.source import DateOrder, Remarks, Source, Stamp
 from commonwatt.series.text import plain, quote
 from commonwatt.series.zones import DAY, Seconds, find_zone, offset_on_clock
 
 YEARS = range(1900, 2200)
 NO_YEAR = 2000  # stands in for a missing year: a leap year, so that every date exists
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _NAMED_YEAR = r"(?:,?[-/ ](?:\d{4}|\d\d(?![:\d]| ?[ap]m)))?"
 _DATE = (
     r"\d{4}(?:[-/]|\. ?|年)\d\d?(?:[-/]|\. ?|月)\d\d?[.日]?"
@@ -31,10 +31,11 @@ _DATE = (
 )
 _CLOCK = r"\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?"
 _CLOCK_AFTER_DATE = rf"{_CLOCK}|\d\d?\.\d\d(?:\.\d\d)?|\d\d(?:\d\d){{0,2}}"
-_ZONE = r"(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]{1,5}|[a-z]+/[a-z_/-]+"
+_ZONE = r"(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|[a-z]+/[a-z_/-]+|[a-z]{1,5}"
 _STAMP = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-    rf"(?:(?P<date>{_DATE})(?:(?:[t_:]|,? +|(?<=\d{{8}}))(?P<clock>{_CLOCK_AFTER_DATE}))?|(?P<alone>{_CLOCK}))"
+    rf"(?:(?P<date>{_DATE})(?:(?:[t_:]|,? +|(?<=\d{{8}}))(?P<clock>{_CLOCK_AFTER_DATE}))?"
+    rf"|(?P<alone>{_CLOCK}))"
     rf"(?: ?\(?(?P<zone>{_ZONE})\)?(?: ?[\[(]?[a-z][a-z_/ ]+[\])]?)?)?",
     re.I | re.A,
 )
@@ -73,8 +74,10 @@ def split_stamp(cell: str) -> tuple[Parts, ...] | None:
     """The parts of one stamp, or of both in "start - end"."""
     if len(cell) > 120:
         return None
-    found = []
-    for text in _BETWEEN.split(plain(cell), maxsplit=1):
+    found, cell = [], plain(cell)
+    if hours := re.fullmatch(r"([0-2][0-9]) - ([0-2][0-9])", cell):
+        return Parts("", hours[1], ""), Parts("", hours[2], "")
+    for text in _BETWEEN.split(cell, maxsplit=1):
         match = _STAMP.fullmatch(text)
         if match is None:
             return None
@@ -86,27 +89,44 @@ def split_stamp(cell: str) -> tuple[Parts, ...] | None:
 
 
 def parse_stamps(
-    cells: Sequence[str], place: Callable[[int], str], order: DateOrder | None, daily: bool, remarks: Remarks
+    cells: Sequence[str], place: Callable[[int], str], source: Source, daily: bool, remarks: Remarks
 ) -> tuple[Stamps, Stamps | None]:
     """A column's stamps, and their ends if it holds ranges. `daily`: the times of day are elsewhere."""
 
     def at(row: int) -> str:
         return f"{place(row)}: {quote(cells[row])}"
 
-    split = {cell: split_stamp(cell) or () for cell in dict.fromkeys(cells)}
-    rows = _unspaced_ranges([split[cell] for cell in cells])
+    rows = _unspaced_ranges(list(_split_column(cells)))
     for row, parts in enumerate(rows):
         if not parts or len(parts) != len(rows[0]) or bool(parts[0].date) != bool(rows[0][0].date):
             raise InputError(f"{at(row)} is not a date or time that can be read; 2024-06-01 13:30 always is")
     first_row = {part.date: row for row in reversed(range(len(rows))) for part in rows[row] if part.date}
     daily = daily or len({parts[0].clock for parts in rows}) > 1
-    days = _days(first_row, at, order, daily, remarks)
+    days = _days(first_row, at, source.date_order, daily, remarks)
     yearless = bool(days) and all(len(_fields(text)) == 2 for text in days)
-    starts = _stamps([parts[0] for parts in rows], days, at, yearless)
+    starts = _stamps([parts[0] for parts in rows], days, at, yearless, source)
     if len(rows[0]) == 1:
         return starts, None
-    ends = _stamps([end._replace(date=end.date or start.date) for start, end in rows], days, at, yearless)
+    ends = _stamps(
+        [end._replace(date=end.date or start.date) for start, end in rows], days, at, yearless, source
+    )
     return starts, ends
+
+
+def _split_column(cells: Sequence[str]) -> Iterator[tuple[Parts, ...]]:
+    """Nearly every stamp is a date already seen and a time already seen, so few need the full pattern."""
+    dates: dict[str, str] = {}
+    times: dict[str, Parts] = {}
+    size = 0
+    for cell in cells:
+        if (day := dates.get(cell[:size])) is not None and (time := times.get(cell[size:])):
+            yield (Parts(day, time.clock, time.zone),)
+            continue
+        parts = split_stamp(cell) or ()
+        if len(parts) == 1 and cell.startswith(parts[0].date):
+            size = len(parts[0].date)
+            dates[cell[:size]], times[cell[size:]] = parts[0].date, parts[0]
+        yield parts
 
 
 def _unspaced_ranges(rows: list[tuple[Parts, ...]]) -> list[tuple[Parts, ...]]:
@@ -118,7 +138,9 @@ def _unspaced_ranges(rows: list[tuple[Parts, ...]]) -> list[tuple[Parts, ...]]:
     return [(part._replace(zone=""), Parts("", part.zone[1:], "")) for (part,) in rows]
 
 
-def _stamps(rows: list[Parts], days: dict[str, int], at: Callable[[int], str], yearless: bool) -> Stamps:
+def _stamps(
+    rows: list[Parts], days: dict[str, int], at: Callable[[int], str], yearless: bool, source: Source
+) -> Stamps:
     clock, offset, times = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan), set()
     for row, parts in enumerate(rows):
         seconds = seconds_of_day(parts.clock)
@@ -126,12 +148,10 @@ def _stamps(rows: list[Parts], days: dict[str, int], at: Callable[[int], str], y
             raise InputError(f"{at(row)} has an impossible time of day")
         times.add(seconds)
         clock[row] = shown = days.get(parts.date, 0) * DAY + seconds
-        if parts.zone:
-            if (zone := find_zone(parts.zone)) is None:
-                raise InputError(
-                    f"{at(row)} has an unknown or ambiguous zone; write an offset such as +01:00"
-                )
+        if parts.zone and (zone := find_zone(parts.zone)):
             offset[row] = offset_on_clock(shown, zone)
+        elif parts.zone and not (source.timezone and parts.zone.isalpha()):
+            raise InputError(f"{at(row)} has an unknown or ambiguous zone; set `timezone`")
     return Stamps(clock, offset, yearless, DAY in times and 0 not in times)
 
 
@@ -157,14 +177,14 @@ def day_number(year: int, month: int, day: int) -> int | None:
 def _fields(text: str) -> list[str]:
     if text.isdigit():
         return [text[:4], text[4:6], text[6:]]
-    return re.findall(rf"\d+|{'|'.join(_MONTHS)}", text.lower())
+    return re.findall(rf"\d+|{'|'.join(MONTHS)}", text.lower())
 
 
 def _day(text: str, order: DateOrder) -> int | None:
     fields = _fields(text)
-    if name := next((field for field in fields if field in _MONTHS), None):
+    if name := next((field for field in fields if field in MONTHS), None):
         order = "month-first" if fields[0] == name else "day-first"
-        fields[fields.index(name)] = str(_MONTHS.index(name) + 1)
+        fields[fields.index(name)] = str(MONTHS.index(name) + 1)
     if len(fields) == 2:
         fields.append(str(NO_YEAR))
         order = "month-first" if order == "year-first" else order
@@ -219,7 +239,7 @@ def _consecutive(days: Sequence[int]) -> bool:
 
 
 def numeric_stamps(cells: Sequence[str], named: bool) -> Stamps | None:
-    """Stamps written as a count: since 1970 in seconds or finer or, in a column named as a time, Excel's days."""
+    """Seconds or finer since 1970 or, in a column named as a time, Excel's count of days."""
     try:
         counts = np.array([float(plain(cell).replace(",", ".")) for cell in cells])
     except ValueError:

@@ -6,10 +6,13 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import numpy as np
+from numpy.typing import NDArray
+
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell, classify
 from commonwatt.series.containers import Sheet
-from commonwatt.series.numbers import Hints, evident_mark
+from commonwatt.series.numbers import Hints, evident_mark, parse_numbers
 from commonwatt.series.source import Remarks
 from commonwatt.series.text import count, fold, listing, plain, quote
 from commonwatt.series.units import is_unit
@@ -17,6 +20,7 @@ from commonwatt.series.units import is_unit
 _SUMMARY = re.compile(
     r"(grand |sub-?|daily )?(totals?|totaa?le?|sum|summe|gesamt|average|mean|max|min)\b", re.I
 )
+_START_OF_STAMP = re.compile(r"\d+[-/.:]|\d{6}|\d.{0,30}\d:\d")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 
@@ -52,18 +56,21 @@ class _Shape:
 
     def fits(self, row: list[str], surely: bool = False) -> bool:
         """Is this a row of data? Unless `surely`, one with a damaged stamp or with no values counts."""
-        if not row or is_aside(row) or _counts_columns(row):
+        if not row or _is_aside(row) or _counts_columns(row):
             return False
         kinds = Counter(classify(cell_of(row, column)) for column in self.numbers)
         if self.times:
             stamp = cell_of(row, self.times[0])
             if classify(stamp) in (Cell.DATE, Cell.CLOCK):
                 return not surely or kinds[Cell.NUMBER] > 0
-            return not surely and stamp[:1].isdigit() and kinds[Cell.NUMBER] > 0
+            return not surely and bool(_START_OF_STAMP.match(stamp)) and kinds[Cell.NUMBER] > 0
         words = kinds.total() - kinds[Cell.NUMBER] - kinds[Cell.EMPTY]
         if surely:
             return 2 * kinds[Cell.NUMBER] > kinds.total() and not words
-        return kinds[Cell.NUMBER] > words or (not words and classify(row[0]) is not Cell.TEXT)
+        if not words:
+            return kinds[Cell.NUMBER] > 0 or classify(row[0]) is not Cell.TEXT
+        # Taking a damaged first row for the heading would move every value by a slot.
+        return kinds[Cell.NUMBER] > words or classify(row[0]) is Cell.NUMBER or _is_damaged_number(row[0])
 
     def names(self, row: list[str]) -> bool:
         """Could this row name the columns? A title does not reach across them."""
@@ -71,7 +78,11 @@ class _Shape:
         return 2 * filled >= len(self.numbers) and (len(row) > 1 or self.numbers == (0,))
 
 
-def is_aside(row: list[str]) -> bool:
+def _is_damaged_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]|([a-z]+ |[<>~])?\d+[.,]\d+\W?", cell[:40]))
+
+
+def _is_aside(row: list[str]) -> bool:
     """A comment or a total."""
     first = row[0] or next(cell for cell in row if cell)
     if first[0].isdigit():
@@ -95,16 +106,18 @@ class Table:
         self.sheet = sheet
         self.remarks = Remarks()
         self._groups: dict[tuple[int, ...], dict[tuple[str, ...], list[int]]] = {}
+        self._numbers: dict[object, tuple[NDArray[np.float64], str, Remarks]] = {}
         shape = _Shape(sheet.rows)
         first, last = (_edge(sheet.rows, shape, step) for step in (1, -1))
         self._read_heading(shape, first)
         self._read_body(shape, first, last)
+        self._all = range(len(self.rows))
         footer = [index for index in range(last + 1, len(sheet.rows)) if sheet.rows[index]]
         self.surroundings += [" ".join(sheet.rows[index])[:300] for index in footer[:100]]
         self._note_skipped(footer, "after the data")
 
     def _read_heading(self, shape: _Shape, first: int) -> None:
-        above = [row for row in self.sheet.rows[:first] if row][-200:]
+        self.above = above = [row for row in self.sheet.rows[:first] if row][-200:]
         self.surroundings = [" ".join(row).strip()[:300] for row in above]
         wide = [row for row in above[-6:] if shape.names(row)]
         self.units: list[str] = []
@@ -112,6 +125,8 @@ class Table:
             self.units = wide.pop()
         self._heading = wide[-1] if wide else []
         self.names = [plain(name).lstrip("# ")[:300] for name in self._heading]
+        # Some headings take several rows: a device, its channel, the kind of reading.
+        self.upper = [[cell[:300] for cell in row] for row in wide[-2::-1] if len(row) == len(self._heading)]
 
     def _read_body(self, shape: _Shape, first: int, last: int) -> None:
         self.rows: list[list[str]] = []
@@ -119,9 +134,11 @@ class Table:
         body = self.sheet.rows[first : last + 1]
         # In a bare list of values a blank line is a missing value, unless every other line is blank.
         keep_blanks = all(len(row) <= 1 for row in body) and any(body[1::2])
+        while keep_blanks and self._heading and not self.sheet.rows[first - 1]:
+            first -= 1
         asides = []
-        for index, row in enumerate(body, first):
-            if row and (is_aside(row) or row == self._heading or row == self.units):
+        for index, row in enumerate(self.sheet.rows[first : last + 1], first):
+            if row and (_is_aside(row) or row == self._heading or row == self.units):
                 asides.append(index)
             elif row or keep_blanks:
                 self.rows.append(row)
@@ -171,15 +188,17 @@ class Table:
     @cached_property
     def _by_name(self) -> list[dict[str, list[int]]]:
         """Ways to spell each name, from the strictest to the loosest."""
-        spellings: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(3)]
+        spellings: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(4)]
         for column, name in enumerate(self.names):
             spellings[0][fold(name)].append(column)
             spellings[1][_letters(name + cell_of(self.units, column))].append(column)
             spellings[2][fold(_BRACKETS.sub("", name))].append(column)
+            for upper in {fold(cell_of(row, column)) for row in self.upper}:
+                spellings[3][upper].append(column)
         return spellings
 
     def matching(self, name: str) -> list[int]:
-        keys = zip(self._by_name, (fold(name), _letters(name), fold(name)), strict=True)
+        keys = zip(self._by_name, (fold(name), _letters(name), fold(name), fold(name)), strict=True)
         found = next((spelling[key] for spelling, key in keys if key and key in spelling), [])
         return [column for column in found if self.names[column] == name] or found
 
@@ -209,10 +228,24 @@ class Table:
     def cells(self, rows: Sequence[int], column: int) -> list[str]:
         return [cell_of(self.rows[row], column) for row in rows]
 
+    def numbers(
+        self, rows: Sequence[int], columns: tuple[int, ...], decimal: str | None
+    ) -> tuple[NDArray[np.float64], str, Remarks]:
+        """These cells' values, row by row, and any unit beside them. `rows` must come from `select`."""
+
+        def place(index: int) -> str:
+            return self.place(rows[index // len(columns)], columns[index % len(columns)])
+
+        key = id(rows), columns, decimal
+        if key not in self._numbers:
+            cells, remarks = [cell_of(self.rows[row], c) for row in rows for c in columns], Remarks()
+            self._numbers[key] = *parse_numbers(cells, place, decimal, self.hints, remarks), remarks
+        return self._numbers[key]
+
     def select(self, where: Mapping[str, object]) -> Sequence[int]:
         """The rows that `where` keeps, grouped once because a file of many meters is asked many times."""
         if not where:
-            return range(len(self.rows))
+            return self._all
         columns = tuple(self.find(name, "where") for name in where)
         if columns not in self._groups:
             groups = self._groups[columns] = defaultdict(list)

@@ -57,7 +57,10 @@ def build_timeline(timing: Timing, source: Source, default: tzinfo, remarks: Rem
         skipped = np.zeros(len(start), np.bool_)
     elif ends := timing.ends or (None if ending else _calendar_ends(stamps)):
         length = _lengths(stamps, start, ends, rules)
-    if not on_wall and not source.timezone and default is UTC:
+    if not on_wall and repeats != "never":
+        zone = timezone(timedelta(seconds=float(stamps.offset.min())))
+        start = start + int(stamps.offset.min())
+    elif not on_wall and not source.timezone and default is UTC:
         zone = timezone(timedelta(seconds=float(stamps.offset[0])))
     return Timeline(start, length, stamps.clock, skipped, zone, on_wall, ending, backwards, repeats)
 

@@ -10,7 +10,7 @@ from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell
 from commonwatt.series.day_rows import day_rows
 from commonwatt.series.source import Remarks, Source, Stamp
-from commonwatt.series.stamps import NO_YEAR, Stamps, Timing, day_number, numeric_stamps, parse_stamps
+from commonwatt.series.stamps import MONTHS, NO_YEAR, Stamps, Timing, day_number, numeric_stamps, parse_stamps
 from commonwatt.series.table import Table
 from commonwatt.series.text import fold, listing, plain, quote
 from commonwatt.series.zones import DAY, HOUR, Seconds, find_zone, offset_on_clock, zone_in
@@ -22,6 +22,7 @@ _END_NAME = re.compile(
     r"\b(end|ends|ending|ended|to|until|till|stop|bis|ende|fin|tot|he)\b|^end(time|date)", re.I
 )
 _START_NAME = re.compile(r"\b(start\w*|begin\w*|from|von)\b", re.I)
+_LIKE_A_STAMP = r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|^20\d\d[-/][01]\d$|^[A-Z][a-z]{2,8} 20\d\d$"
 _FIELDS = {
     "year": r"year|yr|jahr",
     "month": r"month|mo|monat",
@@ -72,10 +73,15 @@ class _Finder:
             for field, pattern in _FIELDS.items()
             if re.fullmatch(pattern, name) and (table.kinds[column] is Cell.NUMBER) != (field == "zone")
         }
+        months = (c for c, name in enumerate(table.names) if re.fullmatch(_FIELDS["month"], _bare(name)))
+        if (column := next(months, None)) is not None:  # by number or by name
+            self.fields["month"] = column
 
     def find(self) -> Timing | None:
         dates = [column for column, kind in enumerate(self.table.kinds) if kind is Cell.DATE]
-        if self.chosen is not None and self.chosen not in self.clocks:
+        if dates and self.chosen is not None and self._counts_hours(self.chosen):
+            self.fields = {"period" if self.fields.get("period") == self.chosen else "hour": self.chosen}
+        elif self.chosen is not None and self.chosen not in self.clocks:
             dates = [self.chosen]
         elif not dates and not {"month", "day"} <= self.fields.keys():
             dates = [column for column in range(self.table.width) if self._counts_time(column)]
@@ -102,8 +108,11 @@ class _Finder:
         cells = self.table.cells(self.rows, column)
         daily = bool(self.clocks or self.fields.keys() & {"hour", "period", "time"}) or self.table.width > 24
         return self._timing(
-            column, *parse_stamps(cells, self._place(column), self.source.date_order, daily, self.remarks)
+            column, *parse_stamps(cells, self._place(column), self.source, daily, self.remarks)
         )
+
+    def _counts_hours(self, column: int) -> bool:
+        return all(re.fullmatch(r"[0-9]{1,3}", cell) for cell in self.table.samples[column])
 
     def _counts_time(self, column: int) -> bool:
         """Is this column of numbers a column of stamps? A meter's number looks like one, but stands still."""
@@ -130,6 +139,8 @@ class _Finder:
         column = self.fields[field]
         numbers = []
         for row, cell in enumerate(self.table.cells(self.rows, column)):
+            if field == "month" and cell[:3].lower() in MONTHS:
+                cell = str(MONTHS.index(cell[:3].lower()) + 1)
             match = re.fullmatch(r"([0-9]{1,4})(?:[.,]0*)?", plain(cell))
             if match is None or int(match[1]) > most:
                 raise InputError(f"{self._place(column)(row)}: {quote(cell)} is not a possible {field}")
@@ -195,10 +206,10 @@ class _Finder:
         for column, kind in enumerate(self.table.kinds):
             cell = self.table.cells(self.rows[:1], column)[0]
             named = _TIME_NAME.search(words(self.table.names[column])) and re.search(r"\d\d", cell)
-            if kind is Cell.TEXT and (named or re.search(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d", cell[:120])):
+            if kind is Cell.TEXT and (named or re.search(_LIKE_A_STAMP, cell[:120])):
                 raise InputError(
-                    f"{self._place(column)(0)}: {quote(cell)} is not a date or time that can be read; write it as "
-                    '2024-06-01 13:30, or set time_column = "none" to take one row a slot'
+                    f"{self._place(column)(0)}: {quote(cell)} is not a date or time that can be read; "
+                    'write it as 2024-06-01 13:30, or set time_column = "none" to take one row a slot'
                 )
 
     def _choose(self, found: list[Timing]) -> Timing:

@@ -30,7 +30,9 @@ _MAJOR = (
     r"|eur|usd|gbp|aud|nzd|cad|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|jpy|cny|inr|krw|zar|brl|mxn|sgd|hkd"
 )
 _MONEY = rf"(?<![^\W\d])(?:(?P<minor>{_MINOR})|(?P<major>{_MAJOR}))\.?"
-_PRICE = re.compile(rf"{_MONEY}[^/()\[\]]{{0,12}}?(?<![a-z])(?:/|per)? ?(?P<per>[km]?)wh(?![a-z])", re.I)
+_PRICE = re.compile(
+    rf"{_MONEY}(?![a-z])[^/()\[\]]{{0,12}}?(?<![a-z])(?:/|per)? ?(?P<per>[km]?)wh(?![a-z])", re.I
+)
 _TIGHT_PRICE = re.compile(rf"{_MONEY} ?(?:/|per)? ?(?P<per>[km]?)wh(?![a-z])", re.I)
 _CURRENCY = re.compile(rf"{_MONEY}(?![^\W\d])", re.I)
 _ENERGY = re.compile(
@@ -41,7 +43,10 @@ _ENERGY = re.compile(
 _OTHER = re.compile(
     r"[(\[] ?(%|°?[CF]|deg\w*|k?V|A|Ah|Hz|m/s|m3|kg|[kM]?J|[kM]?VAr?h?|k?varh?|k?Wp|therms?) ?[)\]]", re.I
 )
-_PRICE_WORDS = re.compile(r"price|tariff?|preis|prix|precio|prezzo|prijs|pris|cena|\brates?\b|\brrp\b", re.I)
+_PRICE_NAMES = r"price|preis|prix|precio|prezzo|prijs|pris\b|\bcena|\brrp\b"
+_PRICE_WORDS = re.compile(rf"{_PRICE_NAMES}|tariff?|\brates?\b", re.I)
+# "Night rate (kWh)" and "Tariff 1 (kWh)" name a meter's registers.
+_SURELY_PRICE = re.compile(rf"{_PRICE_NAMES}|(per |/)[km]?wh", re.I)
 
 
 def sounds_like_price(name: str) -> bool:
@@ -61,8 +66,11 @@ def unit_in(text: str) -> Unit | None:
     if price := _TIGHT_PRICE.search(text) or (sounds_like_price(text) and _PRICE.search(text)):
         return _price(price, price["per"])
     inner = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)[::-1]
-    if sounds_like_price(text) or any(_CURRENCY.fullmatch(part) and part not in "CP" for part in inner):
+    if sounds_like_price(text) and (_SURELY_PRICE.search(text) or not _ENERGY.search(text)):
         return _loose_price(text)
+    if money := next((part for part in inner if _CURRENCY.fullmatch(part) and part not in "CP"), None):
+        # "Cost (£)" is an amount of money, not a price.
+        return _loose_price(text) if _SURELY_PRICE.search(text) else Unit(money, "other", 1.0)
     if other := _OTHER.search(text):
         return Unit(other[1], "other", 1.0)
     for part in (*inner, text):

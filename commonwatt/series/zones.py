@@ -33,7 +33,8 @@ _OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?"
 _IN_TEXT = re.compile(
     rf"(?<![a-z])(?:{'|'.join(_PAIRS)}|(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?"
     r"|(?-i:[A-Z][a-z]+/[A-Z][\w/+-]+)"
-    rf"|UTC|GMT|(?-i:{'|'.join(name for name in _ABBREVIATIONS if name != 'Z')}))(?![a-z])|(?-i:(?<=[a-z])UTC)",
+    rf"|UTC|GMT|(?-i:{'|'.join(name for name in _ABBREVIATIONS if name != 'Z')}))(?![a-z])"
+    r"|(?-i:(?<=[a-z])UTC)",
     re.I,
 )
 
