@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import socket
 from collections import Counter, deque
 from collections.abc import AsyncIterator, Sequence
@@ -11,6 +10,7 @@ from dataclasses import dataclass, field
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.client import MQTTMessage
 
 from commonwatt.agents.address import Address
 
@@ -56,16 +56,21 @@ class Link:
             tls_context=address.context(),
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,
-            queue_type=lambda maxsize: _Handover(self),  # type: ignore[arg-type]
         )
+        # aiomqtt connects, subscribes and keeps alive. Messages go straight through its paho client, because
+        # its own path costs a task to receive one and three turns of the loop to send one.
+        self._paho = self.client._client
+        self._paho.on_message = self._arrive
+        self._paho.on_publish = None
+        self._paho.disable_logger()
 
-    def arrive(self, message: aiomqtt.Message) -> None:
+    def _arrive(self, client: object, userdata: object, message: MQTTMessage) -> None:
         if message.retain:
             self._dropped["retained"] += 1  # No party retains, so this is left over from something else.
         elif len(self.inbox) >= _INBOX:
             self._dropped["queue full"] += 1
         else:
-            self.inbox.append((message.topic.value, message.payload))
+            self.inbox.append((message.topic, message.payload))
             self.nudge()
 
     def nudge(self) -> None:
@@ -77,20 +82,19 @@ class Link:
         self._waiter = asyncio.get_running_loop().create_future()
         await self._waiter
 
-    async def publish(self, topic: str, payload: bytes) -> None:
-        # A dead connection ends this wait through the keepalive; aiomqtt's timeout would cost a task.
-        await self.client.publish(topic, payload, timeout=math.inf)
-
-
-class _Handover(asyncio.Queue[aiomqtt.Message]):
-    """Takes the place of aiomqtt's queue, whose iterator costs a task a message and drops in silence when full."""
-
-    def __init__(self, link: Link) -> None:
-        super().__init__()
-        self._link = link
-
-    def put_nowait(self, item: aiomqtt.Message) -> None:
-        self._link.arrive(item)
+    def publish(self, topic: str, payload: bytes) -> None:
+        """Write now, leaving to the loop only what the socket will not take. On a dead link it is lost."""
+        paho, write_later = self._paho, self._paho.on_socket_register_write
+        if paho.want_write():
+            paho.publish(topic, payload)
+            return
+        paho.on_socket_register_write = None
+        try:
+            paho.publish(topic, payload)
+        finally:
+            paho.on_socket_register_write = write_later
+        if write_later and paho.want_write() and (sock := paho.socket()):
+            write_later(paho, None, sock)
 
 
 @asynccontextmanager
@@ -123,9 +127,7 @@ async def connect(address: Address, login: Login, dropped: Counter[str]) -> Asyn
 
 async def _watch(client: aiomqtt.Client, alarm: asyncio.Timeout) -> None:
     with suppress(aiomqtt.MqttError):
-        await anext(
-            client.messages
-        )  # Yields nothing, since `_Handover` keeps nothing; raises on disconnection.
+        await anext(client.messages)  # Nothing is ever queued there, but it raises on disconnection.
     alarm.reschedule(0)
 
 

@@ -78,17 +78,18 @@ class Agent:
 
     async def _serve(self, link: Link) -> None:
         machine, clock = self.machine, asyncio.get_running_loop().time
-        await self._send(link, machine.start(clock()))
+        self._send(link, machine.start(clock()))
         quiet_since = clock()
         while not machine.finished:
             if link.inbox:
                 quiet_since = clock()
-                await self._send(link, self.deliver(*link.inbox.popleft(), quiet_since))
+                self._send(link, self.deliver(*link.inbox.popleft(), quiet_since))
                 if clock() < machine.wake:
                     continue
             now = clock()
             if now >= machine.wake:
-                await self._send(link, machine.tick(now))
+                self._send(link, machine.tick(now))
+                await asyncio.sleep(0)  # A run of slots that need no offers must not starve the loop.
             elif now >= quiet_since + _REMIND:
                 log.warning("%s: waiting for %s", machine.me, machine.waiting_for)
                 quiet_since = now
@@ -124,7 +125,7 @@ class Agent:
                 log.warning("%s: dropped %d %s so far", self.machine.me, self.dropped[reason], reason)
             return []
 
-    async def _send(self, link: Link, messages: list[Out]) -> None:
+    def _send(self, link: Link, messages: list[Out]) -> None:
         self.sent += len(messages)
         if self._store:
             if self.machine.finished or self.machine.done != self._was_done:
@@ -132,6 +133,6 @@ class Agent:
                 self._store.put("tally", 0, {"sent": self.sent, "dropped": self.dropped})
             self._store.commit()
         for topic, message in messages:
-            await link.publish(self._prefix + topic, topics.encode(message))
+            link.publish(self._prefix + topic, topics.encode(message))
             if self.on_send:
                 self.on_send(message)

@@ -54,10 +54,14 @@ class Status(Message):
 
     kind = "status"
     state: Literal["ready", "done", "gone"]
-    next: Stamp | None = Field(default=None, description="The first slot whose award or order the party lacks.")
+    next: Stamp | None = Field(
+        default=None, description="The first slot whose award or order the party lacks."
+    )
     tariff: Stamp | None = Field(default=None, description="A slot whose tariff the party asks the grid for.")
     until: Stamp | None = Field(default=None, description="With `gone`: a planned absence, up to this slot.")
-    beat: Count | None = Field(default=None, description="From the SFC, which checks its link by hearing it back.")
+    beat: Count | None = Field(
+        default=None, description="From the SFC, which checks its link by hearing it back."
+    )
 
 
 class Price(Message):

@@ -42,7 +42,7 @@ class Manifest(Pinned):
     filled_slots: dict[str, int] = Field(default_factory=dict)
     """How many slots had a gap filled, for each series that had any."""
 
-    @property
+    @cached_property
     def roles(self) -> dict[str, Role]:
         roles: dict[str, Role] = {SFC: "sfc", GRID: "grid", OBSERVER: "observer"}
         roles.update(dict.fromkeys(self.names, "ru"))

@@ -1,0 +1,67 @@
+"""`commonwatt check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from commonwatt.cli.options import OffersFlag, SearchFlag, overrides
+from commonwatt.cli.terminal import counted, plain, table
+
+if TYPE_CHECKING:
+    from commonwatt.game.arrays import Array
+    from commonwatt.scenario.model import Scenario, Unit
+
+_RUS_SHOWN = 20
+
+
+def check(
+    scenario: Annotated[Path, typer.Argument(help="A TOML file.")],
+    offers: OffersFlag = None,
+    search: SearchFlag = None,
+) -> None:
+    """Validate a scenario, and show what was read."""
+    from commonwatt.scenario.loader import load
+
+    loaded = load(scenario, overrides(offers, search))
+    print(plain(f"{scenario} is valid."), table(_settings(loaded), left=2), sep="\n\n")
+    rows = [("RU", "generation (kWh)", "essential (kWh)", "k"), *map(_ru, loaded.rus[:_RUS_SHOWN])]
+    print(f"\n{table(rows)}")
+    if len(loaded.rus) > _RUS_SHOWN:
+        print(f"  and {len(loaded.rus) - _RUS_SHOWN:,} more")
+    for place, series in loaded.readings.items():
+        remarks = [f"note: {note}" for note in series.notes] + [
+            f"warning: {text}" for text in series.warnings
+        ]
+        print(f"\n{plain(place)}")
+        for line in (series.description, *series.profile.splitlines(), *remarks):
+            print(f"  {plain(line)}")
+
+
+def _range(values: "Array") -> str:
+    low, high = float(values.min()), float(values.max())
+    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+
+
+def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
+    from commonwatt.simulation.enrolment import groups_of
+
+    calendar, market = scenario.calendar, scenario.market
+    span = f"{calendar.local(0).isoformat()} to {calendar.local(calendar.slots).isoformat()}"
+    groups = f" in {counted(len(groups_of(scenario)), 'group')}" if market.offers == "masked" else ""
+    rows = [
+        ("Name", scenario.name),
+        ("Time", f"{counted(calendar.slots, 'slot')} of {calendar.minutes} minutes, {span}"),
+        ("Market", f"{market.offers} offers, {market.search}, {market.cost} cost, horizon {market.horizon}"),
+        ("Tariff", f"retail {_range(scenario.retail)}, feed-in {_range(scenario.feed_in)} cents/kWh"),
+        ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all, {scenario.behaviour}"),
+    ]
+    if battery := scenario.battery:
+        rows.append(("Battery", f"{battery.capacity:g} kWh, {battery.power:g} kW, {battery.policy} policy"))
+    return [*rows, ("RUs", f"{len(scenario.rus):,}{groups}")]
+
+
+def _ru(unit: "Unit") -> tuple[str, ...]:
+    if (home := unit.household) is None:
+        return unit.name, "external", "", ""
+    return unit.name, f"{home.generation.sum():,.2f}", f"{home.essential.sum():,.2f}", _range(home.k)
