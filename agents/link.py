@@ -70,7 +70,7 @@ class Link:
         elif len(self.inbox) >= _INBOX:
             self._dropped["queue full"] += 1
         else:
-            self.inbox.append((message.topic, message.payload))
+            self.inbox.append((message.topic, bytes(message.payload)))
             self.nudge()
 
     def nudge(self) -> None:
