@@ -16,7 +16,7 @@ from commonwatt.series.zones import DAY, HOUR, on_clock
 
 _SOLAR = re.compile(r"solar|pv|produc|generat|yield|output|erzeug|ertrag", re.I)
 _LOAD = re.compile(r"load|consum|demand|import|usage|verbrauch", re.I)
-_COUNTER = re.compile(r"cumul|counter|lifetime|register|reading|total|z.hler", re.I)
+_COUNTER = re.compile(r"cumul|counter|lifetime|register|meter.?reading|z.hler", re.I)
 _BARS = " .:-=+*#"
 
 
@@ -55,13 +55,16 @@ def check_counter(column: Column, intervals: Intervals, remarks: Remarks) -> Non
     values = intervals.values[~np.isnan(intervals.values)]
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), steps < 0
-    resets_only = bool((values[1:][falls] <= 0.25 * values[:-1][falls]).all())
-    if column.unit.measure != "energy" or rises < 5 * max(1, falls.sum()) or not resets_only:
+    before, after = values[:-1][falls], values[1:][falls]
+    resets_or_jitter = bool(((after <= 0.25 * before) | (after >= 0.998 * before)).all())
+    named = bool(_COUNTER.search(column.name))
+    enough = max(2 if named else 5, 5 * int(falls.sum()))
+    if column.unit.measure != "energy" or rises < enough or not resets_or_jitter:
         return
     problem = (
-        f"{column.label} only ever rises, like a meter's counter; set cumulative = true or cumulative = false"
+        f"{column.label} keeps rising, like a meter's counter; set cumulative = true or cumulative = false"
     )
-    if _COUNTER.search(column.name) or values[0] > 10 * steps.max():
+    if named or values[0] > 200 * steps.max():
         raise InputError(problem)
     remarks.warnings.append(problem)
 

@@ -1,9 +1,10 @@
 """Which column holds the values, and in what unit."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import PurePath
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,13 +74,32 @@ def read_column(
     priced = kind == "price" or (kind is None and sounds_like_price(name))
     unit = NO_UNIT if kind == "number" else _settle(found, source, kind, label, remarks)
     if unit is None and source.scale == 1:
-        assumption = "cents per kWh" if priced else "kWh per row"
-        doubtful = not priced and re.search(r"power|leistung|puissance", name, re.I)
-        said = remarks.warnings if doubtful else remarks.notes
-        said.append(f"no unit is stated for {label}, so it is read as {assumption} (`unit` settles it)")
+        _remark_on_assumed_unit(table, source, name, label, priced, remarks)
     return Column(
         name, label, columns, values * source.scale, unit or (CENTS if priced else KWH), unit is None
     )
+
+
+def _remark_on_assumed_unit(
+    table: Table, source: Source, name: str, label: str, priced: bool, remarks: Remarks
+) -> None:
+    assumed, spelled = (CENTS, "cents per kWh") if priced else (KWH, "kWh per row")
+    remark = f"no unit is stated for {label}, so it is read as {spelled} (`unit` settles it)"
+    titles = [
+        PurePath(source.file).stem.replace("-", " "),
+        *(row[0][:300] for row in table.above if len(row) == 1),
+    ]
+    mentioned = (
+        unit for unit in map(unit_in, titles) if unit and _suits(unit, "price" if priced else "energy")
+    )
+    if other := next(
+        (u for u in mentioned if (u.measure, u.factor) != (assumed.measure, assumed.factor)), None
+    ):
+        remarks.warnings.append(f"{remark}, but the file's name or title mentions {other.name}")
+    elif not priced and re.search(r"power|leistung|puissance", name, re.I):
+        remarks.warnings.append(f"{remark}, but its name suggests kW or W")
+    else:
+        remarks.notes.append(remark)
 
 
 def _choose(table: Table, timing: Timing | None, source: Source, kind: Kind | None) -> int:
@@ -136,7 +156,7 @@ def _stated_units(
     yield heading
     yield exact_unit(_only_value(table, rows, _UNIT_HEADING))
     yield from (unit_in(cell_of(row, column)) for row in table.upper if table.width > 2)
-    yield unit_in(_only_value(table, rows, _CHANNEL_HEADING))
+    yield _unit_of_channel(_only_value(table, rows, _CHANNEL_HEADING, _unit_of_channel))
     yield from _units_around(table, name, kind)
 
 
@@ -161,13 +181,23 @@ def _units_around(table: Table, name: str, kind: Kind | None) -> Iterator[Unit |
         yield general.pop()
 
 
-def _only_value(table: Table, rows: Sequence[int], heading: re.Pattern[str]) -> str:
+def _unit_of_channel(text: str) -> Unit | None:
+    """As in "Import (kW)". A lone W is more likely a code for something else."""
+    return unit_in(text[:300]) if len(text) > 1 else None
+
+
+def _only_value(
+    table: Table,
+    rows: Sequence[int],
+    heading: re.Pattern[str],
+    unit_of: Callable[[str], Unit | None] = exact_unit,
+) -> str:
     """What a column such as "Unit" says in all of these rows."""
     column = next((c for c, name in enumerate(table.names[:50]) if heading.fullmatch(fold(name))), None)
     if column is None or table.kinds[column] is not Cell.TEXT:
         return ""
     values = {fold(cell): cell for cell in set(table.cells(rows, column)) if cell}
-    if len(values) > 1 and any(map(unit_in, values.values())):
+    if len(values) > 1 and any(map(unit_of, values.values())):
         raise InputError(f"column {table.label(column)} holds {table.choices(column)}; pick one with `where`")
     return next(iter(values.values()), "")
 

@@ -77,7 +77,7 @@ def split_text(text: str, decimal: str | None) -> Sheet:
         delimiter, text = declared[1], "\n" + text[declared.end() :]
     else:
         delimiter = _delimiter(text[:200_000].split("\n")[:300], decimal)
-    return _sheet("", _records(text, delimiter), delimiter)
+    return _Tally().sheet("", _records(text, delimiter), delimiter)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
@@ -123,20 +123,26 @@ def _swallows_rows(cell: str, delimiter: str) -> bool:
     return any(classify(part.strip()) in (Cell.NUMBER, Cell.DATE) for line in later for part in line)
 
 
-def _sheet(name: str, records: Iterable[tuple[int, list[str]]], delimiter: str = "", cells: int = 0) -> Sheet:
-    sheet = Sheet(name, [], [], delimiter)
-    for line, row in records:
-        cells += len(row)
-        if line > MAX_ROWS + 1 or len(row) > MAX_COLUMNS or cells > MAX_CELLS:
-            raise InputError(
-                f"line {line}: past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
-                f"or {MAX_CELLS:,} cells; export less"
-            )
-        while row and not row[-1]:
-            row.pop()
-        sheet.rows.append(row)
-        sheet.lines.append(line)
-    return sheet
+@dataclass
+class _Tally:
+    """Counts the cells of one file, over all of its sheets and with the empty ones."""
+
+    cells: int = 0
+
+    def sheet(self, name: str, records: Iterable[tuple[int, list[str]]], delimiter: str = "") -> Sheet:
+        sheet = Sheet(name, [], [], delimiter)
+        for line, row in records:
+            self.cells += len(row) or 1
+            if line > MAX_ROWS + 1 or len(row) > MAX_COLUMNS or self.cells > MAX_CELLS:
+                raise InputError(
+                    f"line {line}: past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
+                    f"or {MAX_CELLS:,} cells; export less"
+                )
+            while row and not row[-1]:
+                row.pop()
+            sheet.rows.append(row)
+            sheet.lines.append(line)
+        return sheet
 
 
 def split_workbook(data: bytes) -> list[Sheet]:
@@ -162,12 +168,11 @@ def _worksheets(data: bytes) -> list[Sheet]:
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-    sheets, cells = [], 0
+    sheets, tally = [], _Tally()
     for page in book.worksheets:
         page.reset_dimensions()  # many exporters declare a wrong size
         rows = ([_text(value) for value in row] for row in page.iter_rows(values_only=True))
-        sheets.append(_sheet(page.title, enumerate(rows, 1), cells=cells))
-        cells += sum(len(row) + 1 for row in sheets[-1].rows)
+        sheets.append(tally.sheet(page.title, enumerate(rows, 1)))
     return sheets
 
 
@@ -188,4 +193,5 @@ def _text(value: object) -> str:
     if isinstance(value, datetime):
         # Excel keeps times as fractions of a day, so a filled-down column drifts off the second.
         return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
-    return str(value).strip()
+    # A workbook stores a text once however many cells show it, and so must we.
+    return sys.intern(str(value)[:1000].strip())

@@ -41,6 +41,7 @@ def rows(head, *values, minutes=60):
         ("Energy", "1500 Wh"),
         ("Energy,Unit", "1500,Wh"),
         ("Value,Read type", "3,Import (kW)"),
+        ("Value,Type", "1.5,W"),
     ],
 )
 def test_units_of_energy_and_power(read, head, value):
@@ -127,6 +128,10 @@ def test_a_likely_wrong_factor_is_warned_of(read, head, value, kind, keys, resul
     assert warning in series.warnings[0]
 
 
+def test_a_unit_in_the_title_alone_is_warned_of(read):
+    assert "mentions kW" in read("Solar kW by the hour\n" + rows("Roof", 1, 2, 1)).warnings[0]
+
+
 def test_scale_turns_any_column_into_energy(read):
     assert read(rows("Irradiance (W/m2)", 100, 500, 0), scale=0.004).values == approx([0.4, 2, 0])
 
@@ -162,8 +167,10 @@ def test_a_counter_that_falls(read, readings, energy, note):
 
 def test_a_counter_is_not_added_up_unasked(read):
     content = rows("kWh", *range(900, 910))
-    with pytest.raises(InputError, match="cumulative = true"):
-        read(content)
+    for counter in (content, content.replace("905", "903.9"), rows("Cumulative kWh", 1, 2, 4)):
+        with pytest.raises(InputError, match="cumulative = true"):
+            read(counter)
+    assert "cumulative = true" in read(rows("kWh today", *range(8), 0, 1, 2)).warnings[0]
     assert read(content, cumulative=False).values.tolist() == [900, 901, 902]
 
 
