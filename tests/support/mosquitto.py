@@ -1,0 +1,62 @@
+"""A real Mosquitto on loopback, configured from the access table."""
+
+import os
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from commonwatt.broker import mosquitto
+
+PROGRAM = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
+
+needs_mosquitto = pytest.mark.skipif(not PROGRAM, reason="mosquitto is not installed")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Mosquitto:
+    """Edit the files in `folder` before `start` to change the broker. With `accounts=None` they exist already."""
+
+    def __init__(self, accounts, folder, port=None):
+        self.folder, self.port, self.process = Path(folder), port or free_port(), None
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.config, self.log = self.folder / mosquitto.CONFIG, self.folder / "mosquitto.log"
+        if accounts is not None:
+            mosquitto.write(self.folder, mosquitto.files(list(accounts), self.port))
+        text = self.config.read_text().replace(f"listener {self.port}\n", f"listener {self.port} 127.0.0.1\n")
+        # Started as root, Mosquitto would become another user before it reads its private files.
+        self.config.write_text(text + ("user root\n" if os.geteuid() == 0 else ""))
+
+    def start(self):
+        """Returns once the broker listens. It remembers nothing of an earlier start."""
+        with self.log.open("ab") as log:
+            self.process = subprocess.Popen(
+                [PROGRAM, "-c", mosquitto.CONFIG], cwd=self.folder, stdout=log, stderr=log
+            )
+        deadline = time.monotonic() + 60
+        while self.process.poll() is None and time.monotonic() < deadline:
+            try:
+                socket.create_connection(("127.0.0.1", self.port), timeout=5).close()
+                return self
+            except OSError:
+                time.sleep(0.01)
+        self.kill()
+        raise RuntimeError(f"mosquitto did not start:\n{self.log.read_text()}")
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
