@@ -1,6 +1,123 @@
-"""Dishonest SFCs, so that users can test the privacy claims."""
+"""Dishonest SFCs, so that users can test the privacy claims. Each still settles at the best price it asked."""
 
-from commonwatt.protocol.strategy import Honest
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from commonwatt.game.arrays import Array
+from commonwatt.game.probe import ROUNDS, probe_prices
+from commonwatt.protocol.bargain import Bargain
+from commonwatt.protocol.slopes import Line, read_lines
+from commonwatt.protocol.strategy import Aside, Honest
 from commonwatt.protocol.terms import Behaviour
+from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE, PER_CENT, to_wire
 
-STRATEGIES: dict[Behaviour, type[Honest]] = {"honest": Honest}
+_PER_ROUND = MAX_PRICES_PER_MESSAGE // MAX_HORIZON
+"""Prices for one slot that fit in a message, whatever the horizon."""
+
+Plan = dict[int, list[int]]
+"""Wire prices by slot index."""
+
+
+class Snoop(Honest):
+    """Keeps to the budget, but spends it on finding the kinks in one group's sum: another group each slot.
+
+    Two prices close together give the sum's slope there. Where two such lines cross lies either a kink, whose
+    size is one member's `k`, or a line not yet found.
+    """
+
+    def prices(self, bargain: Bargain, round: int) -> Array:
+        slot, budget = bargain.slot, self.terms.price_budget
+        step = (1 / slot.lowest - 1 / slot.highest) / 100
+        if bargain.prices:
+            wanted = _towards_kinks(self._lines(bargain), step)
+        else:
+            wanted = [1 / slot.lowest, 1 / slot.highest, 1 / slot.lowest - step, 1 / slot.highest + step]
+        new = [p for p in dict.fromkeys(to_wire(1 / x) for x in wanted) if p not in bargain.prices]
+        if not new:  # With no kink left to find, what remains of the budget may as well lower the cost.
+            return probe_prices(slot, bargain.curve, budget, ROUNDS - 1)[:_PER_ROUND]
+        return np.array(sorted(new[: min(budget - len(bargain.prices), _PER_ROUND)])) / PER_CENT
+
+    def _lines(self, bargain: Bargain) -> list[Line]:
+        counted = np.flatnonzero(bargain.counted)
+        group = counted[bargain.index % len(counted)]
+        sums = bargain.sums[:, group].tolist()
+        return read_lines(bargain.curve.prices.tolist(), sums, int(self.roster.sizes[group]))
+
+
+def _towards_kinks(lines: list[Line], step: float) -> list[float]:
+    """Values of 1/price to ask next: one in each chord whose shape is unknown and follows a known line."""
+    known = [line.straight or line.width < 1.5 * step for line in lines]
+    wanted = []
+    for i in range(1, len(lines)):
+        if known[i] or not known[i - 1]:
+            continue
+        start, end = lines[i].first[0], lines[i].last[0]
+        if i + 1 < len(lines) and known[i + 1]:
+            crossing = lines[i - 1].crossing(lines[i + 1])
+            wanted.append(crossing if end < crossing < start else (start + end) / 2)
+        else:
+            wanted.append(end + step)
+    return wanted
+
+
+class Overask(Honest):
+    """Searches honestly and uses up the budget. Then it asks one price more, and one outside the tariff."""
+
+    def asides(self, bargains: Sequence[Bargain]) -> Iterator[Aside]:
+        fresh = {b.index: _unasked(b, self._left(b) + 1) for b in bargains}
+        yield from _ask({slot: prices[:-1] for slot, prices in fresh.items()})
+        yield from _ask({slot: prices[-1:] for slot, prices in fresh.items()})
+        yield from _ask(_outside_tariff(bargains))
+
+    def _left(self, bargain: Bargain) -> int:
+        return max(self.terms.price_budget - len(bargain.prices), 0)
+
+
+class Split(Overask):
+    """Holds back a price, and then treats the members of each group in three different ways.
+
+    Each third has its budget filled with prices of its own, in the hope that masks cancel across prices.
+    Then all are asked a price that only the first third has answered. Last, that third is sent a price
+    outside the tariff.
+    """
+
+    def prices(self, bargain: Bargain, round: int) -> Array:
+        if self.setup.search == "sweep":
+            return super().prices(bargain, round)
+        return probe_prices(bargain.slot, bargain.curve, self.terms.price_budget - 1, round)
+
+    def asides(self, bargains: Sequence[Bargain]) -> Iterator[Aside]:
+        fresh = {b.index: _unasked(b, 3 * max(self._left(b), 1)) for b in bargains}
+        thirds = [tuple(self.roster.position)[third::3] for third in range(3)]
+        for third, members in enumerate(thirds):
+            if members:
+                yield from _ask({slot: prices[third::3] for slot, prices in fresh.items()}, members)
+        yield from _ask({slot: prices[:1] for slot, prices in fresh.items()})
+        yield from _ask(_outside_tariff(bargains), thirds[0])
+
+
+def _unasked(bargain: Bargain, count: int) -> list[int]:
+    """New prices inside the tariff: fewer than `count` only if it has no room for them."""
+    asked = set(bargain.prices)
+    spread = np.geomspace(bargain.slot.lowest, bargain.slot.highest, count + len(asked))
+    return list(islice((p for p in dict.fromkeys(map(to_wire, spread.tolist())) if p not in asked), count))
+
+
+def _outside_tariff(bargains: Sequence[Bargain]) -> Plan:
+    return {bargain.index: [to_wire(bargain.slot.feed_in / 2)] for bargain in bargains}
+
+
+def _ask(plan: Plan, only: tuple[str, ...] | None = None) -> Iterator[Aside]:
+    for start in range(0, max(map(len, plan.values()), default=0), _PER_ROUND):
+        part = {slot: tuple(prices[start : start + _PER_ROUND]) for slot, prices in plan.items()}
+        yield Aside({slot: prices for slot, prices in part.items() if prices}, only)
+
+
+STRATEGIES: dict[Behaviour, type[Honest]] = {
+    "honest": Honest,
+    "snoop": Snoop,
+    "overask": Overask,
+    "split": Split,
+}

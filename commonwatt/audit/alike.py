@@ -1,0 +1,44 @@
+"""Attacks that lean on an assumption: that the homes are alike. They work only as far as that is true."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from commonwatt.audit.kinks import Sum
+from commonwatt.audit.view import View
+from commonwatt.game.arrays import Array
+
+
+def guess_k(view: View, sums: Iterable[Sum], slots: int) -> Array:
+    """By slot and RU, from whichever of sums, invoices and awards the party has."""
+    k = np.full((view.terms.calendar.slots, len(view.roster.position)), np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        _from_awards(view, k)
+        _from_invoices(view, k)
+    for each in sums:
+        k[each.slot, list(each.present)] = each.steepest / len(each.present)
+    return k[:slots]
+
+
+def _from_awards(view: View, k: Array) -> None:
+    """If all generate what this RU does, (10) turns the settled price into the others' mean `k`."""
+    if view.household is None:
+        return
+    homes = k.shape[1]
+    total = view.settled**2 * homes * (1 + view.household.generation) / view.retail
+    k[:] = ((total - view.household.stated_k) / (homes - 1))[:, None]
+
+
+def _from_invoices(view: View, k: Array) -> None:
+    """If all generate the same, and a month's slots are alike, an invoice is one offer at the price of (10).
+
+    At that price the mean offer is `(1 + generation)·(1 − price/retail)`, and (6) then gives each `k`.
+    """
+    for month, slots in view.terms.calendar.months().items() if view.invoices else ():
+        if not (totals := view.invoices.get(month)):
+            continue
+        kwh, cents = np.array(list(totals.values())).T
+        price, offers = cents.sum() / kwh.sum(), kwh / len(slots)
+        span = slice(slots.start, slots.stop)
+        level = offers.mean() / (1 - price / view.retail[span].mean())
+        k[span, [view.roster.position[ru] for ru in totals]] = price * (level - offers)

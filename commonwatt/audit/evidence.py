@@ -1,0 +1,102 @@
+"""Reading a run folder: each party's view on the one hand, and the truth on the other."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from commonwatt.agents.folder import FolderError
+from commonwatt.audit.view import Flags, View
+from commonwatt.errors import InputError
+from commonwatt.game.arrays import Array
+from commonwatt.game.ru import offer
+from commonwatt.protocol.household import Household
+from commonwatt.protocol.messages import Award, Price
+from commonwatt.protocol.roster import Roster
+from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.simulation.run_folder import RunFolder
+from commonwatt.trace.reader import entries
+
+log = logging.getLogger("commonwatt.audit")
+
+# The other kinds hold no RU's values. `search` and `result` only restate what the SFC made of the offers.
+_TELLING = frozenset({"tariff", "price", "offer", "award", "invoice"})
+
+
+class Truth(NamedTuple):
+    """By slot and RU. NaN for an RU whose values are not in the run folder."""
+
+    k: Array
+    generation: Array
+    selling: Flags
+    """Whether it had something to sell at the retail price."""
+
+
+def read_views(run: RunFolder, max_slots: int | None) -> tuple[dict[str, View], int]:
+    """The view of each audited party, and how many slots they cover."""
+    manifest, views = run.manifest, _blank_views(run)
+    calendar = manifest.terms.calendar
+    limit = calendar.slots if max_slots is None else min(max_slots, calendar.slots)
+    readers: dict[tuple[str, str | None], list[View]] = {}
+    reached = 0
+    for entry in entries(run, log.warning):
+        if entry.kind not in _TELLING or entry.sender is None or (message := entry.message()) is None:
+            continue
+        if (route := (entry.topic, entry.sender)) not in readers:
+            readers[route] = [view for view in views.values() if entry.seen_by(view.party, manifest)]
+        for view in readers[route]:
+            view.hear(entry.sender, message)
+        if isinstance(message, Price | Award) and (last := calendar.index(message.slots[-1])) is not None:
+            reached = max(reached, last + 1)
+            if isinstance(message, Award) and limit <= last + 1 and limit < calendar.slots:
+                break
+    return views, min(reached, limit)
+
+
+def _blank_views(run: RunFolder) -> dict[str, View]:
+    terms, roster = run.manifest.terms, Roster(run.manifest.sfc.groups)
+    homes = ((ru, home) for ru in roster.position if (home := _household(run, ru)))
+    neighbour, household = next(homes, (next(iter(roster.position)), None))
+    return {
+        "sfc": View(SFC, terms, roster),
+        "neighbour": View(neighbour, terms, roster, household=household),
+        "grid": View(GRID, terms, roster, key=_grid_key(run)),
+        "broker": View("broker", terms, roster),
+    }
+
+
+def _grid_key(run: RunFolder) -> X25519PrivateKey | None:
+    folder = run.party(GRID)
+    if not (folder.path / "secrets.json").exists():
+        return None
+    try:
+        return X25519PrivateKey.from_private_bytes(bytes.fromhex(folder.secrets().private_key or ""))
+    except FolderError as error:
+        raise InputError(str(error)) from None
+    except ValueError:
+        raise InputError(f"{folder.path / 'secrets.json'}: damaged: private_key is not a key") from None
+
+
+def _household(run: RunFolder, ru: str) -> Household | None:
+    folder = run.party(ru)
+    if not (folder.path / "inputs.json").exists():
+        return None
+    try:
+        return Household(**folder.inputs().arrays(run.manifest.terms.calendar.slots))
+    except FolderError as error:
+        raise InputError(str(error)) from None
+    except (TypeError, ValueError):
+        raise InputError(f"{folder.path / 'inputs.json'}: damaged: these are not an RU's series") from None
+
+
+def read_truth(run: RunFolder, roster: Roster, retail: Array) -> Truth:
+    """For as many slots as `retail` has. Where the trace lacks the tariff, any surplus is something to sell."""
+    slots = len(retail)
+    k, generation, essential = np.full((3, slots, len(roster.position)), np.nan)
+    for ru, column in roster.position.items():
+        if home := _household(run, ru):
+            k[:, column], generation[:, column] = home.k[:slots], home.generation[:slots]
+            essential[:, column] = home.essential[:slots]
+    dearest = np.where(np.isnan(retail), np.inf, retail)[:, None]
+    return Truth(k, generation, offer(dearest, k, generation, essential) > 0)

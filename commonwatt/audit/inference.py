@@ -1,0 +1,63 @@
+"""From one party's view to its guesses. Every attack is tried on every view."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.audit import alike
+from commonwatt.audit.inversion import by_absence, carry_over, invert
+from commonwatt.audit.kinks import Sum, best_guesses, group_sums, read_kinks, recurring
+from commonwatt.audit.view import View
+from commonwatt.game.arrays import Array
+from commonwatt.protocol.roster import Roster
+
+
+class Guesses(NamedTuple):
+    """For one quantity, by slot and RU. NaN where there is no guess."""
+
+    named: Array
+    """What points to that RU itself."""
+    unnamed: Array
+    """What points to some member of its group. The best guess stands in the group's first column."""
+
+
+class Inference(NamedTuple):
+    k: Guesses
+    generation: Guesses
+    assuming_alike: Guesses
+    """Of `k`, by a party that takes the homes to be alike."""
+
+
+def infer(view: View, slots: int) -> Inference:
+    shape = (slots, len(view.roster.position))
+    k, generation = np.full((2, *shape), np.nan)
+    sure = np.zeros(shape, bool)
+    sums: list[Sum] = []
+    for answers in view.answers(slots):
+        k[answers.slot], generation[answers.slot], sure[answers.slot] = invert(answers)
+        if view.terms.offers == "masked":
+            sums += group_sums(answers, view.roster)
+    carry_over(k, sure)
+    for ru, value in by_absence((each.present, each.steepest) for each in sums):
+        k[np.isnan(k[:, ru]), ru] = value
+    some_k, some_generation = _unnamed(sums, view.roster, slots)
+    assumed = np.where(np.isnan(k), alike.guess_k(view, sums, slots), k)
+    return Inference(
+        Guesses(k, some_k), Guesses(generation, some_generation), Guesses(assumed, np.full(shape, np.nan))
+    )
+
+
+def _unnamed(sums: list[Sum], roster: Roster, slots: int) -> tuple[Array, Array]:
+    k, generation = np.full((2, slots, len(roster.position)), np.nan)
+    by_group: defaultdict[int, list[Sum]] = defaultdict(list)
+    for each in sums:
+        by_group[each.group].append(each)
+    for group, its_sums in by_group.items():
+        start, size = int(roster.starts[group]), int(roster.sizes[group])
+        usual = recurring(its_sums, size)
+        k[:, start : start + len(usual)] = usual
+        for each in its_sums:
+            for column, guess in enumerate(best_guesses(read_kinks(each.lines), usual, size), start):
+                k[each.slot, column], generation[each.slot, column] = guess.k, guess.generation
+    return k, generation

@@ -1,0 +1,113 @@
+"""Attacks on a group's sum. They find members' values, but not whose they are."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from commonwatt.audit.inversion import as_kwh
+from commonwatt.audit.view import Answers
+from commonwatt.protocol.roster import Roster
+from commonwatt.protocol.slopes import Line, read_lines
+
+_NOTHING = Line((1.0, 0.0), (0.0, 0.0), straight=True)
+"""The sum at prices so low that nobody sells."""
+_REPEAT = 2e-5
+"""Readings from different slots that differ by less than this share are of the same value."""
+
+
+class Sum(NamedTuple):
+    slot: int
+    group: int
+    present: frozenset[int]
+    lines: list[Line]
+
+    @property
+    def steepest(self) -> float:
+        """The total `k` of those present, if there was a price at which all were off their bounds."""
+        return max(line.slope for line in self.lines)
+
+
+class Reading(NamedTuple):
+    k: float
+    generation: float
+    sure: bool
+
+
+def group_sums(answers: Answers, roster: Roster) -> Iterator[Sum]:
+    """Add up whoever answered in each group, and keep the sums in which the masks turn out to cancel."""
+    present = answers.given.any(axis=1)
+    heard = np.add.reduceat(answers.given.astype(int), roster.starts)
+    whole = heard == np.add.reduceat(present.astype(int), roster.starts)[:, None]
+    sums = as_kwh(np.add.reduceat(answers.values, roster.starts), roster.ceilings[:, None])
+    usable = whole & ~np.isnan(sums)
+    for group in np.flatnonzero((usable & (sums > 0)).any(axis=1)).tolist():
+        start, size, its = int(roster.starts[group]), int(roster.sizes[group]), usable[group]
+        if lines := read_lines(answers.prices[its].tolist(), sums[group, its].tolist(), size):
+            members = start + np.flatnonzero(present[start : start + size])
+            yield Sum(answers.slot, group, frozenset(members.tolist()), lines)
+
+
+def read_kinks(lines: Sequence[Line]) -> list[Reading]:
+    """The change in slope from each straight line to the next, the most trustworthy first.
+
+    It is one member's `k` unless several met a bound in between. A member that starts to sell also raises the
+    line's level, by its generation + 1.
+    """
+    straight = [line for line in lines if line.straight]
+    if not straight or straight[0].slope:
+        straight.insert(0, _NOTHING)
+    found = [_kink(before, after, before.last == after.first) for before, after in pairwise(straight)]
+    # Between two flat stretches, the steepest chord may be a lone seller's.
+    for before, after in pairwise([*straight, None]):
+        if not before.slope and not (after and after.slope):
+            start, end = before.last[0] or math.inf, after.first[0] if after else 0.0
+            if between := [line for line in lines if end < line.first[0] <= start]:
+                found.append(_kink(before, max(between, key=lambda line: line.slope), sure=False))
+    return sorted((reading for reading in found if reading.k > 0), key=lambda r: (not r.sure, r.k))
+
+
+def _kink(before: Line, after: Line, sure: bool) -> Reading:
+    turn = after.slope - before.slope
+    return Reading(abs(turn), after.level - before.level - 1 if turn > 0 else math.nan, sure)
+
+
+def recurring(sums: Sequence[Sum], members: int) -> list[float]:
+    """The slopes, and changes of slope, that come up in slot after slot: a group's `k`, if they are constant."""
+    curves = {tuple(each.lines) for each in sums}  # A slot that repeats another is no fresh evidence.
+    seen: list[float] = []
+    for lines in curves:
+        slopes = [line.slope for line in lines]
+        steps = {abs(a - b) for apart in (1, 2) for a, b in zip(slopes, slopes[apart:], strict=False)}
+        seen += [value for value in steps.union(slopes) if value > 0]
+    if not seen:
+        return []
+    values = np.sort(seen)
+    counts = np.searchsorted(values, values * (1 + _REPEAT)) - np.searchsorted(values, values * (1 - _REPEAT))
+    often = np.flatnonzero(counts >= max(3, len(curves) / 100))
+    chosen: list[float] = []
+    explained = np.empty(0)
+    for value in values[often[np.argsort(-counts[often], kind="stable")]].tolist():
+        if len(chosen) < members and not (np.abs(explained - value) < 25 * _REPEAT * value).any():
+            chosen.append(value)
+            # The sum or the difference of two commoner values is two members at once.
+            pairs = [each for a, b in combinations(chosen, 2) for each in (a + b, abs(a - b))]
+            explained = np.array(chosen + pairs)
+    return chosen
+
+
+def best_guesses(readings: Sequence[Reading], usual: Sequence[float], members: int) -> list[Reading]:
+    """At most one guess for each member: sure readings, then the group's usual values, then the rest."""
+    guesses = [reading for reading in readings if reading.sure]
+    guesses += [Reading(k, math.nan, sure=False) for k in usual]
+    guesses += [reading for reading in readings if not reading.sure]
+    distinct: list[Reading] = []
+    for guess in guesses:
+        same = next((i for i, other in enumerate(distinct) if abs(other.k - guess.k) < 1e-3 * guess.k), None)
+        if same is None:
+            distinct.append(guess)
+        elif math.isnan(distinct[same].generation):
+            distinct[same] = guess
+    return distinct[:members]

@@ -1,0 +1,129 @@
+"""Holding guesses against the truth, and against what luck would give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from commonwatt.audit.inference import Guesses
+from commonwatt.audit.view import Flags
+from commonwatt.game.arrays import Array
+from commonwatt.protocol.roster import Roster
+
+TOLERANCE = 0.01
+DECOY = 1.25
+"""A decoy for a home has the home's values times a factor, log-uniform between this and its inverse."""
+
+
+@dataclass(frozen=True)
+class Score:
+    """Counts of RU-slots, out of the `cases` that had something to sell."""
+
+    cases: int
+    attributed: int = 0
+    attributed_chance: float = 0.0
+    unattributed: int = 0
+    unattributed_chance: float = 0.0
+    singled_out: int = 0
+    """Right guesses that the evidence tied to that very RU."""
+    lucky: float = 0.0
+    """The `unattributed` that luck exceeds only one time in twenty."""
+
+    @property
+    def beyond_luck(self) -> bool:
+        return self.unattributed > self.lucky
+
+    def shares(self) -> dict[str, float | None]:
+        fields = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
+        return {name: getattr(self, name) / self.cases if self.cases else None for name in fields}
+
+
+def close(guess: Array, truth: Array) -> Flags:
+    return np.abs(guess - truth) <= TOLERANCE * truth
+
+
+def score(guesses: Guesses, truth: Array, roster: Roster) -> Score:
+    """`truth` is by slot and RU, and NaN wherever it is not to be scored."""
+    cases = int(np.count_nonzero(~np.isnan(truth)))
+    guessed = ~(np.isnan(guesses.named) & np.isnan(guesses.unnamed)).all(axis=1)
+    telling = guessed & ~np.isnan(truth).all(axis=1)
+    if not telling.any():
+        return Score(cases)
+    named, unnamed, truth = (_by_group(values[telling], roster) for values in (*guesses, truth))
+    # With no name to go on, any order is as good as another, and the scenario's own order could flatter one.
+    # So every member gets the group's best guess, which scores exactly what chance does.
+    by_name = np.where(np.isnan(named), unnamed[..., :1], named)
+    pool = _one_each(named, unnamed, roster)
+    hits = _matched(pool, truth)
+    decoys = _against_decoys(pool, truth)
+    return Score(
+        cases,
+        attributed=int(close(by_name, truth).sum()),
+        attributed_chance=_shuffled(by_name, truth, roster),
+        unattributed=hits,
+        unattributed_chance=float(decoys.mean()),
+        singled_out=int(close(named, truth).sum()),
+        lucky=float(np.quantile(decoys, 0.95)),
+    )
+
+
+def _seats(roster: Roster) -> Flags:
+    """By group and member: which places are real, since groups may differ in size."""
+    seats: Flags = np.arange(roster.sizes.max()) < roster.sizes[:, None]
+    return seats
+
+
+def _by_group(values: Array, roster: Roster) -> Array:
+    """By slot, group and member."""
+    seats = _seats(roster)
+    grouped = np.full((len(values), *seats.shape), np.nan)
+    grouped[:, seats] = values
+    return grouped
+
+
+def _one_each(named: Array, unnamed: Array, roster: Roster) -> Array:
+    """As many guesses as a group has members, named ones first, in rising order."""
+    both = np.concatenate((named, unnamed), axis=-1)
+    both[np.cumsum(~np.isnan(both), axis=-1) > roster.sizes[:, None]] = np.nan
+    return np.sort(both, axis=-1)[..., : (~np.isnan(both)).sum(axis=-1).max()]
+
+
+def _matched(pool: Array, truth: Array) -> int:
+    """The most members that can each be given a guess of their own.
+
+    Taking guesses in rising order, and giving each the smallest value that it fits, finds that.
+    """
+    left = np.sort(truth, axis=-1).reshape(-1, truth.shape[-1])
+    hits = 0
+    for guess in pool.reshape(len(left), -1).T:
+        fits = close(guess[:, None], left)
+        rows = np.flatnonzero(fits.any(axis=1))
+        left[rows, fits[rows].argmax(axis=1)] = np.nan
+        hits += len(rows)
+    return hits
+
+
+def _against_decoys(pool: Array, truth: Array) -> Array:
+    """Shuffling names cannot change a score that ignores them, so here chance means other, similar homes.
+
+    A home keeps its factor in every slot: a guess that is lucky once is lucky each time the slot repeats.
+    """
+    draws = int(np.clip(2e6 / truth.size, 40, 1000))
+    factors = DECOY ** np.random.default_rng(0).uniform(-1, 1, (draws, *truth.shape[1:]))
+    return np.array([_matched(pool, truth * factor) for factor in factors], float)
+
+
+def _shuffled(by_name: Array, truth: Array, roster: Roster) -> float:
+    """The mean number of hits over every shuffle of names: within each group, or among all if offers are direct."""
+    seats = _seats(roster)
+    if seats.shape[1] == 1:
+        by_name, truth, seats = by_name.swapaxes(1, 2), truth.swapaxes(1, 2), seats.T
+    total = 0.0
+    for group, real in enumerate(seats):
+        guesses, values = np.sort(by_name[:, group, real]), truth[:, group, real]
+        fitting = 0
+        for row, its in zip(guesses, values, strict=True):
+            its = its[~np.isnan(its)]
+            above = np.searchsorted(row, its * (1 + TOLERANCE), side="right")
+            fitting += int((above - np.searchsorted(row, its * (1 - TOLERANCE))).sum())
+        total += fitting / int(real.sum())
+    return total

@@ -1,0 +1,60 @@
+"""The scores in words. A lucky guess must not read as a leak, nor a failed attack as proof of safety."""
+
+from collections.abc import Mapping
+
+from commonwatt.audit.scoring import Score
+
+PARTIES = {
+    "sfc": "the SFC",
+    "neighbour": "a neighbour",
+    "grid": "the grid",
+    "broker": "the broker's operator",
+}
+
+
+def verdict(k: Mapping[str, Score], assuming_alike: Mapping[str, Score], slots: int, known: bool) -> str:
+    """Each mapping is by party. `known` says whether the run folder holds any RU's true values."""
+    if not slots:
+        return "The trace holds no slot yet, so there is nothing to audit."
+    if not known:
+        return "This folder holds no RU's true values, so the guesses cannot be scored."
+    if not k["sfc"].cases:
+        return "No RU had anything to sell in these slots, so there was nothing to recover."
+    unit = "RUs" if slots == 1 else "RU-slots"
+    sentences = [_finding("sfc", k["sfc"], unit)]
+    sentences += [
+        _finding(party, score, unit)
+        for party, score in k.items()
+        if party != "sfc" and score != k["sfc"] and (score.singled_out or score.beyond_luck)
+    ]
+    helped = [
+        f"{PARTIES[party]} gets k by name for {_count(score.attributed, score.cases, unit)}"
+        for party, score in assuming_alike.items()
+        if party != "broker" and score.beyond_luck and score.attributed > _well_above(k[party])
+    ]
+    if helped:
+        sentences.append(f"By assuming that the homes are alike, {', and '.join(helped)}.")
+    return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)
+
+
+def _well_above(score: Score) -> float:
+    return score.attributed + score.cases / 10
+
+
+def _finding(party: str, score: Score, unit: str) -> str:
+    who = PARTIES[party]
+    if score.singled_out:
+        found = f"{who} recovered k by name for {_count(score.singled_out, score.cases, unit)}"
+        if score.cases > 1 and score.attributed_chance > score.attributed / 2:
+            return f"{found}; chance is high only because the homes are so few or so alike."
+        return f"{found}, where chance gives {score.attributed_chance / score.cases:.0%}."
+    if score.beyond_luck:
+        return (
+            f"{who} found k for {_count(score.unattributed, score.cases, unit)}, where chance gives "
+            f"{score.unattributed_chance / score.cases:.0%}, but could not tell whose each value is."
+        )
+    return f"these attacks gave {who} no more than chance does, with names or without."
+
+
+def _count(hits: int, cases: int, unit: str) -> str:
+    return f"{hits:,} of {cases:,} {unit}" + (f" ({hits / cases:.0%})" if cases > 20 else "")
