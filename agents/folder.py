@@ -121,5 +121,7 @@ class Folder:
                 )
         except (FolderError, StoreError) as error:
             store.close()
+            if isinstance(error, StoreError) and "full" in str(error).removeprefix(str(path)):
+                raise  # The folder is not at fault.
             raise FolderError(str(error).replace("database is locked", "in use by another process")) from None
         return store

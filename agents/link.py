@@ -4,9 +4,10 @@ import asyncio
 import logging
 import socket
 from collections import Counter, deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -16,6 +17,11 @@ from commonwatt.agents.address import Address
 
 _INBOX = 200_000
 """Messages held at most: two from each RU of the largest community."""
+_OUTBOX = 64 * 2**20
+"""Bytes that may wait for a socket that does not take them."""
+_PACKET = 2000
+"""Roughly the memory that a waiting message takes beside its payload."""
+_SUBSCRIBE_AT_ONCE = 500
 
 _QUIET = logging.getLogger("commonwatt.mqtt")
 _QUIET.setLevel(logging.CRITICAL)  # The agent reports what goes wrong, in its own words.
@@ -63,6 +69,62 @@ class Link:
         self._paho.on_message = self._arrive
         self._paho.on_publish = None
         self._paho.disable_logger()
+        self._backlog = 0
+        self._closed = False
+        self._loop = asyncio.get_running_loop()
+        self._paho.on_socket_open = self._on_open
+        self._paho.on_socket_register_write = self._on_unwritten
+        self._paho.on_disconnect = self._on_disconnect
+
+    # aiomqtt's own callbacks would put a socket on the loop after it has closed, and miss an early hang-up.
+
+    def _on_open(self, paho: Any, userdata: object, sock: Any) -> None:
+        """Called in the thread that connects, which no cancellation can stop."""
+        if self._closed:
+            paho._sock = None
+            sock.close()
+        else:
+            self.client._on_socket_open(paho, userdata, sock)
+
+    def _on_unwritten(self, paho: Any, userdata: object, sock: Any) -> None:
+        def write_when_ready() -> None:
+            if paho.socket() is sock and sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), paho.loop_write)
+
+        if not self._closed:
+            self._loop.call_soon_threadsafe(write_when_ready)
+
+    def _on_disconnect(self, *arguments: Any) -> None:
+        if not self.client._connected.done():
+            self.client._connected.set_exception(aiomqtt.MqttError("it hung up before answering"))
+        elif not self.client._connected.cancelled():
+            self.client._on_disconnect(*arguments)
+
+    def close(self) -> None:
+        """Leave no socket behind that could still log in as this party, and no exception unread."""
+        self._closed = True
+        self._loop.call_soon(self._paho._sock_close)  # After whatever the connecting thread has scheduled.
+        for future in (self.client._connected, self.client._disconnected):
+            if not future.cancel() and not future.cancelled():
+                future.exception()
+
+    def divert(self, carry: Callable[[str, bytes], None]) -> None:
+        """Hand arriving messages to `carry`, which may `put` them in the inbox when it likes."""
+
+        def arrive(client: object, userdata: object, message: MQTTMessage) -> None:
+            if message.retain:
+                self._arrive(client, userdata, message)
+            else:
+                carry(message.topic, bytes(message.payload))
+
+        self._paho.on_message = arrive
+
+    def put(self, topic: str, payload: bytes) -> None:
+        if len(self.inbox) >= _INBOX:
+            self._dropped["queue full"] += 1
+        else:
+            self.inbox.append((topic, payload))
+            self.nudge()
 
     def _arrive(self, client: object, userdata: object, message: MQTTMessage) -> None:
         if message.retain:
@@ -86,7 +148,7 @@ class Link:
         """Write now, leaving to the loop only what the socket will not take. On a dead link it is lost."""
         paho, write_later = self._paho, self._paho.on_socket_register_write
         if paho.want_write():
-            paho.publish(topic, payload)
+            self._queue(topic, payload)
             return
         paho.on_socket_register_write = None
         try:
@@ -95,6 +157,16 @@ class Link:
             paho.on_socket_register_write = write_later
         if write_later and paho.want_write() and (sock := paho.socket()):
             write_later(paho, None, sock)
+
+    def _queue(self, topic: str, payload: bytes) -> None:
+        """Once a full backlog has built up, nothing joins it until it has drained."""
+        if len(self._paho._out_packet) == 1:
+            self._backlog = 0
+        if self._backlog > _OUTBOX:
+            self._dropped["queue full"] += 1
+        else:
+            self._backlog += len(payload) + _PACKET
+            self._paho.publish(topic, payload)
 
 
 @asynccontextmanager
@@ -123,6 +195,8 @@ async def connect(address: Address, login: Login, dropped: Counter[str]) -> Asyn
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             raise LinkRefused(f"the certificate of the broker at {address} is not trusted: {error}") from None
         raise LinkDown(f"cannot reach the broker at {address}: {error}") from None
+    finally:
+        link.close()
 
 
 async def _watch(client: aiomqtt.Client, alarm: asyncio.Timeout) -> None:
@@ -132,9 +206,9 @@ async def _watch(client: aiomqtt.Client, alarm: asyncio.Timeout) -> None:
 
 
 async def _subscribe(client: aiomqtt.Client, address: Address, login: Login) -> None:
-    if not login.subscriptions:
-        return
-    codes = await client.subscribe([(topic, 0) for topic in login.subscriptions])
-    for topic, code in zip(login.subscriptions, codes, strict=True):
-        if code != 0:
-            raise LinkRefused(f"the broker at {address} refused {login.user!r} a subscription to {topic}")
+    for first in range(0, len(login.subscriptions), _SUBSCRIBE_AT_ONCE):
+        some = login.subscriptions[first : first + _SUBSCRIBE_AT_ONCE]
+        codes = await client.subscribe([(topic, 0) for topic in some])
+        for topic, code in zip(some, codes, strict=True):
+            if code != 0:
+                raise LinkRefused(f"the broker at {address} refused {login.user!r} a subscription to {topic}")

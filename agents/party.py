@@ -1,5 +1,6 @@
 """From a party's folder to its agent. Each role imports only its own machine."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -10,10 +11,13 @@ from commonwatt.agents.shell import Agent
 from commonwatt.agents.store import Store
 from commonwatt.broker.access import reads
 from commonwatt.protocol import topics
+from commonwatt.protocol.faults import Faults
 from commonwatt.protocol.household import Household, Response
 from commonwatt.protocol.machine import Machine
 from commonwatt.protocol.messages import Status
 from commonwatt.protocol.terms import GridSetup, RuSetup, SfcSetup
+
+_NO_FAULTS = Faults()
 
 
 def login_of(party: Party, secrets: Secrets) -> Login:
@@ -35,6 +39,7 @@ def open_agent(
     observed: bool = False,
     pace: float = 0.0,
     response: Response | None = None,
+    faults: Faults | None = None,
 ) -> Agent:
     """The SFC, the grid or an RU. `observed` and `pace` concern the SFC, `response` an RU."""
     folder = Folder(path)
@@ -44,30 +49,41 @@ def open_agent(
         raise FolderError(f"{path}: this place is not for one of the market's own agents")
     series = folder.inputs().arrays(terms.calendar.slots)
     store: Store = folder.store(secrets, durable)
+    faults = faults or _NO_FAULTS
     machine: Machine
     match setup:
         case SfcSetup():
             from commonwatt.protocol.sfc import Sfc
 
-            machine = Sfc(terms, setup, series["demand"], store, observed, pace)
+            absences = {ru: faults.absences(ru, terms) for ru in faults.offline}
+            machine = Sfc(terms, setup, series["demand"], store, observed, pace, absences)
         case GridSetup():
             from commonwatt.protocol.grid import Grid
 
             machine = Grid(terms, setup, _key(secrets), series["retail"], series["feed_in"], store)
         case RuSetup():
+            from commonwatt.protocol.offline import OfflineRu
             from commonwatt.protocol.ru import Ru
 
-            machine = Ru(party.id, terms, setup, _key(secrets), Household(**series), store, response)
-    return Agent(machine, login_of(party, secrets), store)
+            role = OfflineRu if party.id in faults.offline else Ru
+            machine = role(party.id, terms, setup, _key(secrets), Household(**series), store, response)
+            if isinstance(machine, OfflineRu):
+                machine.absences = faults.absences(party.id, terms)
+    rus = [] if isinstance(setup, RuSetup) else [ru for members in setup.groups.values() for ru in members]
+    if faults.touch_messages:
+        from commonwatt.agents.faulty import FaultyAgent
+
+        return FaultyAgent(machine, login_of(party, secrets), store, rus, faults)
+    return Agent(machine, login_of(party, secrets), store, rus)
 
 
-def open_observer(path: Path, trace: Path) -> Agent:
+def open_observer(path: Path, trace: Path, strangers: Sequence[str] = ()) -> Agent:
     from commonwatt.agents.recorder import Recorder
     from commonwatt.protocol.observer import Observer
 
     folder = Folder(path)
     party = folder.party()
-    return Recorder(Observer(party.terms), login_of(party, folder.secrets()), trace)
+    return Recorder(Observer(party.terms), login_of(party, folder.secrets()), trace, strangers)
 
 
 def _key(secrets: Secrets) -> X25519PrivateKey:

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from pydantic_core import from_json
@@ -10,8 +11,10 @@ from commonwatt.agents.link import Login
 from commonwatt.agents.shell import Agent
 from commonwatt.agents.store import StoreError
 from commonwatt.protocol import topics
+from commonwatt.protocol.flood import Floods
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.observer import Observer
+from commonwatt.protocol.terms import SFC
 
 _KEPT_OF_MALFORMED = 1000
 _HEEDED = ("call", "price", "award")
@@ -33,8 +36,11 @@ def trace_line(at: float, sender: str | None, topic: str, payload: bytes) -> byt
 
 
 class Recorder(Agent):
-    def __init__(self, machine: Observer, login: Login, trace: Path) -> None:
+    def __init__(self, machine: Observer, login: Login, trace: Path, strangers: Sequence[str] = ()) -> None:
+        """`strangers` are RUs that other programs run. What they send past the flood limit is not recorded."""
         super().__init__(machine, login, None)
+        self._strangers = Floods(strangers) if strangers else None
+        self._prompts = 0
         self._path = trace
         self._file = trace.open("a+b")
         if self._file.tell():
@@ -47,6 +53,11 @@ class Recorder(Agent):
             kind, sender = topics.parse(topic.removeprefix(self._prefix))
         except topics.Dropped:
             kind, sender = None, None
+        if self._strangers and sender:
+            self._prompts += sender == SFC
+            if self._strangers.overdraws(sender, 1 + len(payload) // 4096, now, self._prompts):
+                self.count_dropped("flood")
+                return []
         self._write(trace_line(time.time(), sender, topic, payload))
         return super().deliver(topic, payload, now) if kind in _HEEDED else []
 

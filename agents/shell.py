@@ -3,35 +3,53 @@
 import asyncio
 import logging
 import math
-import random
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext, suppress
+from dataclasses import replace
 
 from commonwatt.agents.address import Address
-from commonwatt.agents.link import Link, LinkDown, Login, connect
-from commonwatt.agents.store import Store
+from commonwatt.agents.link import Link, LinkDown, LinkRefused, Login, connect
+from commonwatt.agents.redial import Redial
+from commonwatt.agents.store import Store, StoreError
 from commonwatt.protocol import topics
-from commonwatt.protocol.machine import Machine, MarketError, Out
+from commonwatt.protocol.flood import Floods
+from commonwatt.protocol.machine import Machine, Out
 from commonwatt.protocol.messages import Message
+from commonwatt.protocol.terms import GRID, OBSERVER, SFC
 from commonwatt.protocol.topics import Dropped
 
 log = logging.getLogger("commonwatt.agents")
 
-_LONGEST_BACKOFF = 1.0
 _REMIND = 30.0
 """Seconds of quiet after which an agent says what it waits for."""
+_TALLY_EVERY = 256
+"""Messages sent between savings of the tally: at most so many go uncounted when a process is killed."""
+_UNASKED = frozenset({"status", "invoice"})
+"""Kinds that an RU may send, without being dropped, whenever it likes."""
+
+
+class _Flooded(Exception):
+    """An RU has just been muted."""
 
 
 class Agent:
-    def __init__(self, machine: Machine, login: Login, store: Store | None) -> None:
+    def __init__(self, machine: Machine, login: Login, store: Store | None, rus: Iterable[str] = ()) -> None:
+        """`rus` are those that can write to this party, and so could flood it."""
         self.machine, self._login, self._store = machine, login, store
         self.on_send: Callable[[Message], None] | None = None
+        self.quiet = False
+        """Set for most of a crowd in one process, who would all say the same."""
+        self.injected: Counter[str] = Counter()
+        """What a scenario's `[faults]` did to this party's messages. It is never stored."""
+        machine.notice = self._warn
         self._prefix = topics.prefix(machine.terms.community)
         tally = (store.get("tally", 0) if store else None) or {}
         self.sent: int = tally.get("sent", 0)
         self.dropped: Counter[str] = Counter(tally.get("dropped"))
+        self._tally_due = self.sent + _TALLY_EVERY
         self._was_done = machine.done
+        self._floods = Floods(rus)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_link: Link | None = None
         if store:
@@ -44,6 +62,11 @@ class Agent:
         try:
             await self._stay_connected(addresses, gate or nullcontext())
         finally:
+            if self._store and not self.machine.finished:
+                with suppress(StoreError):  # What stopped the agent matters more.
+                    self._store.rollback()  # Half a step must not reach the books.
+                    self._save_tally(self._store)
+                    self._store.commit()
             self.close()
 
     def close(self) -> None:
@@ -52,29 +75,46 @@ class Agent:
         if self._store:
             self._store.close()
 
+    def _warn(self, text: str) -> None:
+        if not self.quiet:
+            log.warning("%s: %s", self.machine.me, text)
+
     async def _stay_connected(
         self, addresses: Sequence[Address], gate: AbstractAsyncContextManager[None]
     ) -> None:
-        clock, limit = asyncio.get_running_loop().time, self.machine.terms.outage
-        lost_at, failures, attempt = clock(), 0, 0
-        while not self.machine.finished:
+        machine, clock = self.machine, asyncio.get_running_loop().time
+        redial = Redial(addresses, machine.terms.outage, clock())
+        while not machine.finished:
+            pardon_at = self._floods.pardon(clock())
             try:
                 async with AsyncExitStack() as stack:
                     async with gate:
-                        address = addresses[attempt % len(addresses)]
-                        link = await stack.enter_async_context(connect(address, self._login, self.dropped))
-                    failures = 0
-                    await self._serve(link)
-            except LinkDown as down:
-                if failures == 0:
-                    lost_at = clock()
-                    log.warning("%s: %s; trying again for up to %g s", self.machine.me, down, limit)
-                if clock() - lost_at > limit:
-                    raise MarketError(f"gave up after {limit:g} s: {down}") from None
-                failures, attempt = failures + 1, attempt + 1
-                await asyncio.sleep(
-                    random.uniform(0.5, 1) * min(0.05 * 2 ** min(failures, 9), _LONGEST_BACKOFF)
-                )
+                        connection = connect(redial.address, self._narrowed(), self.dropped)
+                        link = await stack.enter_async_context(connection)
+                    _heed_cancellation()
+                    redial.connected(clock())
+                    # Only a new connection sheds what the broker has already queued from a muted RU.
+                    with suppress(_Flooded, TimeoutError):
+                        async with asyncio.timeout_at(pardon_at if self._floods.muted else None):
+                            await self._serve(link)
+            except (LinkDown, LinkRefused) as error:
+                _heed_cancellation()
+                if machine.finished or (machine.done and machine.me != SFC and clock() >= machine.wake):
+                    return  # Its books are complete, and all that it can have missed is the closing.
+                news, pause = redial.is_news(error), redial.failed(error, clock())
+                if news:
+                    self._warn(f"{error}; trying again for up to {machine.terms.outage:g} s")
+                await asyncio.sleep(pause)
+
+    def _narrowed(self) -> Login:
+        """While an RU is muted, name every other sender in place of the wildcard."""
+        if not self._floods.muted:
+            return self._login
+        rus, filters = sorted(self._floods.rus - self._floods.muted.keys()), []
+        for each in self._login.subscriptions:
+            others = (SFC, GRID, OBSERVER) if each.endswith("/status/+") else ()
+            filters += [each[:-1] + party for party in (*others, *rus)] if each.endswith("+") else [each]
+        return replace(self._login, subscriptions=filters)
 
     async def _serve(self, link: Link) -> None:
         machine, clock = self.machine, asyncio.get_running_loop().time
@@ -91,7 +131,7 @@ class Agent:
                 self._send(link, machine.tick(now))
                 await asyncio.sleep(0)  # A run of slots that need no offers must not starve the loop.
             elif now >= quiet_since + _REMIND:
-                log.warning("%s: waiting for %s", machine.me, machine.waiting_for)
+                self._warn(f"waiting for {machine.waiting_for}")
                 quiet_since = now
             else:
                 self.idle()
@@ -115,24 +155,49 @@ class Agent:
         """Called when there is nothing to do."""
 
     def deliver(self, topic: str, payload: bytes, now: float) -> list[Out]:
+        sender = ""
         try:
             kind, sender = topics.parse(topic.removeprefix(self._prefix))
+            if kind in _UNASKED:
+                self._charge(sender, 1, now)
             return self.machine.receive(sender, topics.decode(kind, payload), now)
         except Dropped as dropped:
             reason = str(dropped)
-            self.dropped[reason] += 1
-            if reason != "stale" and math.log10(self.dropped[reason]).is_integer():
-                log.warning("%s: dropped %d %s so far", self.machine.me, self.dropped[reason], reason)
+            self.count_dropped(reason)
+            self._charge(sender, 1 if reason == "stale" else 1 + len(payload) // 4096, now)
             return []
+
+    def count_dropped(self, reason: str) -> None:
+        self.dropped[reason] += 1
+        if reason != "stale" and math.log10(self.dropped[reason]).is_integer():
+            self._tally_due = 0
+            self._warn(f"dropped {self.dropped[reason]} {reason} so far")
+
+    def _charge(self, sender: str, weight: int, now: float) -> None:
+        if self._floods.overdraws(sender, weight, now, self.sent if self.machine.me == SFC else 0):
+            seconds = self.machine.terms.outage
+            self._floods.muted[sender] = now + seconds
+            self.dropped["flood"] += 1
+            self._warn(f"{sender} is flooding; not listening to it for {seconds:g} s")
+            raise _Flooded
 
     def _send(self, link: Link, messages: list[Out]) -> None:
         self.sent += len(messages)
         if self._store:
-            if self.machine.finished or self.machine.done != self._was_done:
-                self._was_done = self.machine.done
-                self._store.put("tally", 0, {"sent": self.sent, "dropped": self.dropped})
+            if self.sent >= self._tally_due or self.machine.finished or self.machine.done != self._was_done:
+                self._save_tally(self._store)
             self._store.commit()
         for topic, message in messages:
             link.publish(self._prefix + topic, topics.encode(message))
             if self.on_send:
                 self.on_send(message)
+
+    def _save_tally(self, store: Store) -> None:
+        self._was_done, self._tally_due = self.machine.done, self.sent + _TALLY_EVERY
+        store.put("tally", 0, {"sent": self.sent, "dropped": self.dropped})
+
+
+def _heed_cancellation() -> None:
+    """A wait inside aiomqtt can swallow a cancellation, or replace it with an error of its own."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

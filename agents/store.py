@@ -17,6 +17,11 @@ class StoreError(Exception):
     """A store is missing, damaged or cannot be written."""
 
 
+def _failure(path: Path, error: sqlite3.Error) -> StoreError:
+    hint = "; the disk may be full" if "disk I/O error" in str(error) else ""
+    return StoreError(f"{path}: {error}{hint}")
+
+
 class Store:
     keep_open: ClassVar[int] = 256
     """How many stores in a process stay open between steps. Each holds two file descriptors."""
@@ -32,14 +37,17 @@ class Store:
     def create(path: Path, binding: str) -> None:
         """Make an empty store that belongs to the inputs whose digest is `binding`."""
         path.touch(mode=0o600, exist_ok=False)
-        with closing(sqlite3.connect(path)) as db:
-            db.executescript(
-                "PRAGMA page_size = 1024; PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF;"
-                f"PRAGMA user_version = {VERSION};"
-                "CREATE TABLE books (name TEXT, key INTEGER, value TEXT, PRIMARY KEY (name, key)) WITHOUT ROWID;"
-            )
-            db.execute("INSERT INTO books VALUES ('binding', 0, ?)", (to_json(binding).decode(),))
-            db.commit()
+        try:
+            with closing(sqlite3.connect(path)) as db:
+                db.executescript(
+                    "PRAGMA page_size = 1024; PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF;"
+                    f"PRAGMA user_version = {VERSION};"
+                    "CREATE TABLE books (name TEXT, key INTEGER, value TEXT, PRIMARY KEY (name, key)) WITHOUT ROWID;"
+                )
+                db.execute("INSERT INTO books VALUES ('binding', 0, ?)", (to_json(binding).decode(),))
+                db.commit()
+        except sqlite3.Error as error:
+            raise _failure(path, error) from None
 
     def _connect(self) -> sqlite3.Connection:
         db = sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=rw", uri=True, timeout=1)
@@ -60,7 +68,7 @@ class Store:
                 Store._open += 1
             return self._db.execute(sql, values)
         except sqlite3.Error as error:
-            raise StoreError(f"{self.path}: {error}") from None
+            raise _failure(self.path, error) from None
 
     @property
     def version(self) -> int:
@@ -75,7 +83,10 @@ class Store:
 
     def scan(self, table: str) -> Iterator[tuple[int, Any]]:
         rows = self._execute("SELECT key, value FROM books WHERE name = ? ORDER BY key", table)
-        return ((key, from_json(value)) for key, value in rows)
+        try:
+            yield from ((key, from_json(value)) for key, value in rows)
+        except sqlite3.Error as error:
+            raise _failure(self.path, error) from None
 
     def clear(self, table: str) -> None:
         self._execute("DELETE FROM books WHERE name = ?", table)
@@ -86,9 +97,13 @@ class Store:
         try:
             self._db.commit()
         except sqlite3.Error as error:
-            raise StoreError(f"{self.path}: {error}") from None
+            raise _failure(self.path, error) from None
         if Store._open > Store.keep_open:
             self.close()
+
+    def rollback(self) -> None:
+        if self._db is not None and self._db.in_transaction:
+            self._execute("ROLLBACK")
 
     def close(self) -> None:
         """Whatever is not committed is lost."""

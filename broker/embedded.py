@@ -8,11 +8,12 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from commonwatt.broker import nats
 from commonwatt.broker.access import Account
@@ -54,24 +55,31 @@ async def embedded(
     accounts: Iterable[Account], folder: Path, port: int = nats.ANY_PORT
 ) -> AsyncIterator[Embedded]:
     """Start the broker, with its configuration and log in `folder`."""
-    server = executable()
     folder.mkdir(exist_ok=True)
-    config, log = folder / "nats.conf", folder / "nats.log"
-    scratch = Path(tempfile.mkdtemp(prefix="commonwatt-"))
+    with tempfile.TemporaryDirectory(prefix="commonwatt-", ignore_cleanup_errors=True) as scratch:
+        settings = nats.settings(accounts, Path(scratch), port)
+        with serve(settings, folder / "nats.conf") as watchdog:
+            yield Embedded(await _listening(watchdog, folder / "nats.log"), watchdog)
+
+
+@contextmanager
+def serve(settings: dict[str, Any], config: Path) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a server under a watchdog, with its log beside `config`. Terminating the watchdog kills it outright."""
+    server, scratch = executable(), settings["jetstream"]["store_dir"]
     config.touch(mode=0o600)
-    config.write_text(nats.render(nats.settings(accounts, scratch, port)), encoding="utf-8")
+    config.write_text(nats.render(settings), encoding="utf-8")
     script = str(Path(__file__).with_name("watchdog.py"))
-    with log.open("wb") as output:
+    with config.with_suffix(".log").open("wb") as output:
         # Its own session keeps Ctrl-C from stopping the broker before the agents have left it.
         watchdog = subprocess.Popen(
-            [sys.executable, "-I", "-S", script, str(scratch), server, "-c", str(config)],
+            [sys.executable, "-I", "-S", script, scratch, server, "-c", str(config)],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
             start_new_session=True,
         )
     with watchdog:  # Leaving closes the pipe and waits.
-        yield Embedded(await _listening(watchdog, log), watchdog)
+        yield watchdog
 
 
 async def _listening(watchdog: subprocess.Popen[bytes], log: Path) -> int:

@@ -10,10 +10,20 @@ import signal
 import subprocess
 import sys
 import threading
+from importlib.util import find_spec
+
+
+def _die_with_watchdog() -> None:
+    """On Linux the command ends even if the watchdog itself is killed."""
+    import ctypes
+
+    set_parent_death_signal = 1
+    ctypes.CDLL(None).prctl(set_parent_death_signal, int(signal.SIGKILL))
 
 
 def main(scratch: str, command: list[str]) -> int:
-    child = subprocess.Popen(command, stdin=subprocess.DEVNULL)
+    before = _die_with_watchdog if sys.platform == "linux" and find_spec("_ctypes") else None
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, preexec_fn=before)
     signal.signal(signal.SIGTERM, lambda *_: child.kill())
 
     def watch() -> None:

@@ -1,11 +1,15 @@
 """Sending awards and orders again to a party that missed them, at a rate that no party can inflate."""
 
 import math
+from collections import Counter
 
 from commonwatt.protocol.ledger import Ledger
 from commonwatt.protocol.machine import CATCH_UP
 from commonwatt.protocol.messages import Award, Order
 from commonwatt.protocol.terms import GRID, Terms
+
+_REPLAYS = 4
+"""How many times over a party may have the whole history in batches. After that it gets a window at a time."""
 
 
 class CatchUp:
@@ -14,6 +18,7 @@ class CatchUp:
         self._served: dict[str, tuple[float, int]] = {}
         """For each party: when it was last served, and the furthest slot that it was served from."""
         self._latest = (-math.inf, -1, False)
+        self._resent: Counter[str] = Counter()
 
     def serve(self, party: str, stamp: int | None, now: float) -> tuple[list[Award | Order], bool]:
         """What a party that has got as far as `stamp` lacks, and whether it has moved on since it last asked."""
@@ -29,5 +34,8 @@ class CatchUp:
             return [], first > furthest  # Awards are broadcast, so one batch serves all who missed the same.
         self._latest = (now, first, party == GRID)
         windows = range(first, min(first + batch, self._ledger.next), self._terms.horizon)
+        if self._resent[party] > _REPLAYS * (self._ledger.next // self._terms.horizon + CATCH_UP):
+            windows = windows[:1]
+        self._resent[party] += len(windows)
         model = Order if party == GRID else Award
         return [self._ledger.recall(window, model) for window in windows], first > furthest

@@ -14,7 +14,7 @@ from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Invoice, Message, Order, Receipt, Status, Tariff
 from commonwatt.protocol.sealing import unseal
 from commonwatt.protocol.tariffs import block_of
-from commonwatt.protocol.terms import GRID, GridSetup, Terms
+from commonwatt.protocol.terms import GRID, OBSERVER, SFC, GridSetup, Terms
 from commonwatt.protocol.topics import Dropped, topic
 from commonwatt.protocol.units import to_wire
 
@@ -41,6 +41,7 @@ class Grid(Follower):
         self._numbers = {ru: number for number, ru in enumerate(self._group_of)}
         self._months, self._ends = month_ends(self.calendar)
         self._announced: dict[int, float] = {}
+        self._asked: dict[str, float] = {}
         self._owed: dict[str, dict[str, float]] = {}
         self._invoiced: dict[str, dict[str, float]] = {month: {} for month in self._months}
         for first, order in books.scan("orders"):
@@ -55,20 +56,25 @@ class Grid(Follower):
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
         match message:
-            case Status():
-                return [] if message.tariff is None else self._announce(message.tariff, now)
+            case Status() if sender in self._group_of or sender in (SFC, GRID, OBSERVER):
+                return [] if message.tariff is None else self._announce(sender, message.tariff, now)
             case Order():
                 return self._on_order(message, now)
             case Invoice() if sender in self._group_of:
                 return self._on_invoice(sender, message)
         raise Dropped("out of turn")
 
-    def _announce(self, stamp: int, now: float) -> list[Out]:
+    def _announce(self, asker: str, stamp: int, now: float) -> list[Out]:
         if (index := self.calendar.index(stamp)) is None:
             raise Dropped("unknown slot")
         block = block_of(index, self.calendar)
         if now - self._announced.get(block.start, -math.inf) < self.terms.retry / 2:
             return []  # One broadcast serves all who ask together.
+        if asker != SFC:
+            # A tariff is large and goes to everyone, so no RU may call up one block after another.
+            if now - self._asked.get(asker, -math.inf) < self.terms.retry / 2:
+                return []
+            self._asked[asker] = now
         self._announced[block.start] = now
         retail, feed_in = (
             tuple(map(to_wire, series[block.start : block.stop].tolist()))
@@ -87,7 +93,7 @@ class Grid(Follower):
         if first < self.next:
             return []
         if self.market_is_at(first):
-            return self.ask_to_catch_up(now)
+            return self.hold(first, order, now)
         self._books.put("orders", first, order.model_dump(mode="json"))
         self._owed.update(order.owed)
         for month in order.owed:

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from commonwatt.protocol import topics
@@ -32,6 +33,8 @@ class Machine(ABC):
         self.wake = math.inf
         """When `tick` is next due."""
         self.finished = False
+        self.notice: Callable[[str], None] = lambda text: None
+        """Tells the user of something that went wrong, and that the party survives."""
 
     @abstractmethod
     def start(self, now: float) -> list[Out]:
@@ -69,6 +72,8 @@ class Follower(Machine):
         """How many slots it knows the SFC to have settled."""
         self._since_status = 0
         self._asked_at = -math.inf
+        self._early: dict[int, Message] = {}
+        """Settlements that overtook an earlier one, by their first slot."""
 
     @abstractmethod
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
@@ -80,7 +85,9 @@ class Follower(Machine):
 
     @property
     def waiting_for(self) -> str:
-        return "the SFC"
+        if self._heard:
+            return "the SFC"
+        return "the SFC; if it is running, the broker's access rules may be hiding its messages"
 
     def status(self, tariff: int | None = None) -> Out:
         self._since_status = 0
@@ -94,6 +101,8 @@ class Follower(Machine):
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
         was_done = self.done
         out = self._on_call(message, now) if isinstance(message, Call) else self.handle(sender, message, now)
+        while self._early and (early := self._early.pop(self.next, None)):
+            out += self.handle(SFC, early, now)
         if sender == SFC:
             self._heard = True
         if sender == SFC or self.done != was_done:
@@ -112,8 +121,18 @@ class Follower(Machine):
         self.known = max(self.known, index)
         return self.next < index
 
+    def hold(self, first: int, settlement: Message, now: float) -> list[Out]:
+        """Keep a settlement until those before it have come, so that one loss does not waste a whole batch."""
+        if first < self.next + 2 * CATCH_UP * self.terms.horizon:
+            self._early.setdefault(first, settlement)
+        return self.ask_to_catch_up(now)
+
     def ask_to_catch_up(self, now: float) -> list[Out]:
-        if self.next >= self.known or now - self._asked_at < self.terms.retry / 2:
+        return self.speak_up(now) if self.next < self.known else []
+
+    def speak_up(self, now: float) -> list[Out]:
+        """A status that nobody asked for, at a bounded rate."""
+        if now - self._asked_at < self.terms.retry / 2:
             return []
         self._asked_at = now
         return [self.status()]
@@ -134,6 +153,8 @@ class Follower(Machine):
 
     def _on_call(self, call: Call, now: float) -> list[Out]:
         if call.phase == "closed":
+            if not self.done:
+                self.notice("the market closed before this party's books were complete")
             self.finished = True
             return []
         if call.phase == "closing":

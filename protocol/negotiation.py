@@ -58,7 +58,7 @@ class Negotiation:
 
     def _searching(self) -> Price | None:
         # Before a restart other RUs may have been present. Asking the same again spends no budget.
-        if asked := self._books.get("asked", self.rounds):
+        if self._expected and (asked := self._books.get("asked", self.rounds)):
             return Price.model_validate(asked)
         prices = {}
         for bargain in filter(self._is_open, self.bargains):

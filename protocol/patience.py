@@ -8,10 +8,12 @@ can make a healthy RU look silent.
 import math
 
 from commonwatt.protocol.machine import MarketError
-from commonwatt.protocol.terms import Terms
+from commonwatt.protocol.terms import RETRIES, Terms
 
 RECONNECT_GRACE = 3.0
 """Seconds for the others to find the broker again after the SFC has: above their longest back-off."""
+
+DEAF = "the broker does not return the SFC's own messages; it has stalled, or its access rules filter them"
 
 
 class Patience:
@@ -22,6 +24,11 @@ class Patience:
         self._strikes = self._unheard = 0
         self._allowed = 1
         self._grace_ends = -math.inf
+
+    @property
+    def deaf(self) -> bool:
+        """Whether several beats in a row have not come back."""
+        return self._unheard >= RETRIES
 
     def begin(self, seconds: float) -> None:
         self._allowed = max(round(seconds / self._terms.retry), 1)
@@ -51,7 +58,5 @@ class Patience:
         else:
             self._unheard += 1
             if self._unheard * self._terms.retry > self._terms.outage:
-                raise MarketError(
-                    f"the broker has not returned the SFC's messages for {self._terms.outage:g} s"
-                )
+                raise MarketError(f"gave up after {self._terms.outage:g} s: {DEAF}")
         return False

@@ -1,5 +1,7 @@
 """The community as the SFC knows it: who is in which group, and who is expected to answer."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from commonwatt.protocol.terms import Groups
@@ -18,6 +20,8 @@ class Roster:
         self.ceilings = self.sizes * float(MAX_OFFER)
         self.away: set[str] = set()
         """RUs that are not waited for until they are heard again."""
+        self.planned: Mapping[str, Sequence[range]] = {}
+        """The stamps at which a scenario takes RUs offline. Known ahead, so that no result rests on timing."""
         self._gone_since: dict[str, float] = {}
         self._back_at: dict[str, int] = {}
 
@@ -34,8 +38,17 @@ class Roster:
             self.away.add(ru)
             self._back_at[ru] = until
 
+    def forget_wills(self) -> None:
+        """After an outage: a broker that goes down may publish everyone's last will on its way."""
+        self._gone_since.clear()
+
     def refresh(self, stamp: int, gone_before: float) -> None:
         """Decide who is waited for in the window that starts at `stamp`."""
         self.away.update(ru for ru, since in self._gone_since.items() if since <= gone_before)
         for ru in [ru for ru, until in self._back_at.items() if until <= stamp]:
             self.heard(ru)
+        for ru, spans in self.planned.items():
+            for span in spans:
+                if stamp in span:
+                    self.away.add(ru)
+                    self._back_at[ru] = span.stop

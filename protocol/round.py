@@ -28,9 +28,10 @@ class Round:
         rows, other = (offer.masked, offer.kwh) if self._masked else (offer.kwh, offer.masked)
         if rows is None or other is not None or list(map(len, rows)) != self._shape:
             raise Dropped("malformed")
-        if ru in self.waiting:
-            self._offers[self._roster.position[ru]] = list(chain.from_iterable(rows))
-            self.waiting.remove(ru)
+        if ru not in self.waiting:
+            raise Dropped("stale")
+        self._offers[self._roster.position[ru]] = list(chain.from_iterable(rows))
+        self.waiting.remove(ru)
 
     def sums(self) -> list[Array]:
         """For each slot, kWh by price and group. Masks cancel here, in a group whose members all replied."""

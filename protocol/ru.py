@@ -170,12 +170,14 @@ class Ru(Follower):
             self._check_repeat(window.start, sale)
             return []
         if self.market_is_at(window.start):
-            return self.ask_to_catch_up(now)
+            return self.hold(window.start, award, now)
         sale["offered"] = [self._offered(*term) for term in zip(slots, prices, award.shares, strict=True)]
         # An RU that was left out without hearing a question must speak up to be counted again.
         unheard = not all(counted) and not any(slot in self._answers for slot in slots)
         self._book(window, sale)
-        out = self.settled(window.stop) or ([self.status()] if unheard and window.stop >= self.known else [])
+        out = self.settled(window.stop) or (
+            self.speak_up(now) if unheard and window.stop >= self.known else []
+        )
         return out + [self.out(invoice) for invoice in self._invoicing.due(self.next, now)]
 
     def _check_repeat(self, first: int, sale: dict[str, Any]) -> None:

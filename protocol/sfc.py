@@ -4,6 +4,7 @@ opening -> [tariff -> round -> ... -> round -> settle] for each window -> delive
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from commonwatt.game.arrays import Array
@@ -15,7 +16,7 @@ from commonwatt.protocol.ledger import Ledger
 from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import Call, Message, Offer, Refusal, Status, Tariff
 from commonwatt.protocol.negotiation import Negotiation
-from commonwatt.protocol.patience import Patience
+from commonwatt.protocol.patience import DEAF, Patience
 from commonwatt.protocol.roster import Roster
 from commonwatt.protocol.round import Round
 from commonwatt.protocol.storage import Storage
@@ -28,6 +29,8 @@ Phase = Literal["opening", "tariff", "round", "pause", "delivering", "closing"]
 
 _MOST_NAMED = 100
 """A retry names the missing parties up to this many. Past it, a list costs more than everyone answering."""
+_REMIND = 15.0
+"""Seconds between the SFC's notices of what holds it up."""
 
 
 class Sfc(Machine):
@@ -39,11 +42,17 @@ class Sfc(Machine):
         books: Books,
         observed: bool = False,
         pace: float = 0.0,
+        absences: Mapping[str, Sequence[range]] | None = None,
     ) -> None:
+        """`absences` holds the slots for which a scenario takes RUs offline."""
         super().__init__(SFC, terms)
         self._setup, self._demand, self._books = setup, demand, books
         self._observed, self._pace = observed, pace
         self._roster = Roster(setup.groups)
+        self._roster.planned = {
+            ru: [range(self.calendar.stamp(span.start), self.calendar.stamp(span.stop)) for span in spans]
+            for ru, spans in (absences or {}).items()
+        }
         self._strategy = STRATEGIES[setup.behaviour](terms, setup, self._roster)
         self._storage = Storage(setup.battery, self.calendar) if setup.battery else None
         self._ledger = Ledger(self.calendar, self._roster, self._storage, books)
@@ -57,7 +66,7 @@ class Sfc(Machine):
         self._retries = 0
         self._started = False
         self._window_began: float | None = None
-        if self.done and books.get("delivered", 0):
+        if self.done and books.get("closed", 0):
             self._waiting.clear()  # All that is left is to serve whoever still lacks an award.
 
     @property
@@ -72,6 +81,7 @@ class Sfc(Machine):
     def start(self, now: float) -> list[Out]:
         if self._started:
             self._patience.reconnected(now)
+            self._roster.forget_wills()
             return [] if self._phase == "pause" else self._ask(now)
         self._started = True
         return self._wait("opening", self._waiting, self.terms.startup, now)
@@ -106,6 +116,8 @@ class Sfc(Machine):
         if self._patience.exhausted(now):
             return self._give_up(now)
         self._retries += 1
+        if self._retries % math.ceil(min(_REMIND, self.terms.outage / 2) / self.terms.retry) == 0:
+            self.notice(DEAF if self._patience.deaf else f"waiting for {self.waiting_for}")
         return [*self._ask(now), self.out(Status(state="ready", beat=self._patience.beat))]
 
     # Waiting for others
@@ -117,8 +129,7 @@ class Sfc(Machine):
 
     def _ask(self, now: float) -> list[Out]:
         self.wake = now + self.terms.retry
-        few = self._retries > 0 and len(self._waiting) <= _MOST_NAMED
-        only = tuple(sorted(self._waiting)) if few else None
+        only = self._named() if self._retries else None
         if self._phase == "opening" or self._phase == "closing":
             return [self.out(Call(phase=self._phase, only=only))]
         if self._phase == "delivering":
@@ -130,9 +141,23 @@ class Sfc(Machine):
             question = question.model_copy(update={"only": only or question.only, "retry": self._retries})
         return [self.out(question)]
 
+    def _named(self) -> tuple[str, ...] | None:
+        """Whom a retry asks. Where many are missing, everyone and a part of them take turns.
+
+        Asking only ever everyone could overflow a broker's queue at the same place each time.
+        """
+        missing = sorted(self._waiting)
+        if len(missing) <= _MOST_NAMED:
+            return tuple(missing)
+        if self._retries % 2 == 0:
+            return None
+        first = self._retries // 2 * _MOST_NAMED % len(missing)
+        return tuple((missing + missing)[first : first + _MOST_NAMED])
+
     def _give_up(self, now: float) -> list[Out]:
         if GRID in self._waiting:
             raise MarketError("the grid does not answer")
+        self.notice(f"no answer from {self.waiting_for}; going on without")
         for party in sorted(self._waiting & self._roster.position.keys()):
             if self._round and self._round.aside:
                 continue
@@ -151,6 +176,8 @@ class Sfc(Machine):
         elif ru in round.waiting:
             negotiation.refused.update(round.question.slots)
             round.waiting.difference_update((ru,) if round.aside else negotiation.leave_out(ru, "refused"))
+        else:
+            raise Dropped("stale")
 
     def _on_status(self, party: str, status: Status, now: float) -> list[Out]:
         if status.state == "gone":
@@ -180,6 +207,7 @@ class Sfc(Machine):
     def _proceed(self, now: float) -> list[Out]:
         """Nobody is waited for any longer."""
         if self._phase == "closing":
+            self._books.put("closed", 0, True)
             self.finished, self.wake = True, math.inf
             return [self.out(Call(phase="closed"))]
         out = []
@@ -220,10 +248,10 @@ class Sfc(Machine):
         return out + self._pause(now if negotiation.rounds else now + self._pace)
 
     def _close(self, now: float) -> list[Out]:
-        """The grid must have every order. Then the others get a timeout to complete their books."""
+        """The grid must have every order. Then all others, away or not, get a timeout to complete their books."""
         if not self._books.get("delivered", 0):
             return self._wait("delivering", {GRID}, self.terms.outage, now)
-        parties = self._roster.position.keys() - self._roster.away | ({OBSERVER} if self._observed else set())
+        parties = self._roster.position.keys() | ({OBSERVER} if self._observed else set())
         return self._wait("closing", parties, self.terms.timeout, now)
 
     def _report(self, negotiation: Negotiation) -> list[Out]:

@@ -53,6 +53,10 @@ def main() -> None:
     except (InputError, RunError) as error:
         for line in str(error).split("\n"):
             print(f"error: {plain(line)}", file=sys.stderr)
+        for note in getattr(error, "__notes__", ()):
+            print(note, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

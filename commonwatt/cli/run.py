@@ -1,6 +1,8 @@
 """`commonwatt run`."""
 
 import json
+import shlex
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -30,6 +32,7 @@ def run(
     pace: Pace = 0.0,
 ) -> None:
     """Run a market through an MQTT broker, and report."""
+    from commonwatt.errors import RunError
     from commonwatt.scenario.loader import load
     from commonwatt.simulation import api
     from commonwatt.simulation.run_folder import RunFolder
@@ -43,6 +46,7 @@ def run(
     for place, series in loaded.readings.items():
         for warning in series.warnings:
             print(plain(f"warning: {place}: {warning}"), file=sys.stderr)
+    folders: list[Path] = []
     try:
         with progress_bar("Slots settled") as progress:
             result = api.run(
@@ -55,8 +59,20 @@ def run(
                 workers=workers,
                 resume=resume,
                 progress=progress,
+                on_folder=folders.append,
             )
     except KeyboardInterrupt:
-        print("Interrupted. To finish the run: commonwatt run --resume --out ITS_FOLDER", file=sys.stderr)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        print("Interrupted.", *(_how_to_finish(folder, bool(broker)) for folder in folders), file=sys.stderr)
         raise typer.Exit(130) from None
+    except RunError as error:
+        for folder in folders:
+            error.add_note(_how_to_finish(folder, bool(broker)))
+        raise
     print(json.dumps(result.summary) if as_json else describe(result.summary, result.rus, result.folder))
+
+
+def _how_to_finish(folder: Path, own_broker: bool) -> str:
+    # A broker's address is not repeated: it may hold a password.
+    with_broker = ", with your --broker again" if own_broker else ""
+    return plain(f"To finish the run{with_broker}: commonwatt run --resume --out {shlex.quote(str(folder))}")

@@ -9,6 +9,7 @@ from commonwatt.cli.terminal import counted, plain, table
 
 _RUS_SHOWN = 20
 _CASES = {"grid_only": "grid only", "battery_only": "battery only", "game_only": "game only", "both": "both"}
+_FATES = ("lost", "duplicated", "reordered", "delayed")
 _LEFT_OUT = {
     "silent": "silent past the timeout",
     "away": "known to be away",
@@ -77,6 +78,8 @@ def _rus(rus: list[dict[str, Any]]) -> str:
 
 
 def _notes(s: dict[str, Any]) -> Iterator[str]:
+    if faults := s.get("faults"):
+        yield f"Faults injected: {_faults(faults)}."
     if s["degraded_slots"]:
         causes = ", ".join(f"{_LEFT_OUT[why]} ({times:,})" for why, times in s["left_out"].items())
         detail = f"Groups left out: {causes}." if causes else "RUs refused the SFC's questions."
@@ -94,6 +97,14 @@ def _notes(s: dict[str, Any]) -> Iterator[str]:
         yield f"Incomplete books: {counted(len(behind), 'RU')}, such as {plain(behind[0])}, left before the last award."
     if s["offers"] == "direct":
         yield "Privacy: the SFC can infer each k and generation. To prevent it: --offers masked --search probe"
+
+
+def _faults(faults: dict[str, int]) -> str:
+    fates = [f"{faults[fate]:,} {fate}" for fate in _FATES if faults[fate]]
+    parts = [f"of {faults['deliveries']:,} deliveries, {', '.join(fates)}"] if fates else []
+    if slots := faults["offline_ru_slots"]:
+        parts.append(f"RUs offline for {counted(slots, 'slot')} in all")
+    return "; ".join(parts) or "none struck"
 
 
 def _files(folder: Path) -> str:

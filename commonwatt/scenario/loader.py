@@ -14,6 +14,7 @@ from commonwatt.protocol.terms import BatteryTerms
 from commonwatt.protocol.units import MAX_PRICES, MAX_PRICES_PER_MESSAGE
 from commonwatt.scenario import names, tables
 from commonwatt.scenario.document import PAPER, overridden, read_document
+from commonwatt.scenario.faults import read_faults
 from commonwatt.scenario.homes import Homes
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.problems import Problems
@@ -56,6 +57,7 @@ def load(
         _check_market(market, homes, problems)
         if retail is not None and feed_in is not None:
             _check_sweep(market, retail, feed_in, problems)
+    faults = read_faults(top.faults, rus, calendar, problems) if top.faults else None
     problems.raise_any()
     assert calendar and sfc and retail is not None and feed_in is not None and demand is not None
     return Scenario(
@@ -71,6 +73,7 @@ def load(
         readings=quantities.readings,
         path=path.absolute() if path else None,
         overridden=tuple(overrides or ()),
+        faults=faults,
     )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.faults import Faults
 from commonwatt.protocol.household import Household
 from commonwatt.protocol.terms import BatteryTerms, Behaviour
 from commonwatt.scenario.tables import Market
@@ -39,3 +40,4 @@ class Scenario:
     path: Path | None
     """None for the built-in case, and for a scenario given as a dictionary."""
     overridden: tuple[str, ...]
+    faults: Faults | None = None

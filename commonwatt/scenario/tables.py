@@ -33,6 +33,7 @@ class Top(Table):
     seed: Annotated[int, Field(ge=0)] = 0
     time: dict[str, Any] = {}
     market: dict[str, Any] = {}
+    faults: dict[str, Any] | None = None
     grid: dict[str, Any]
     sfc: dict[str, Any]
     ru: Annotated[list[dict[str, Any]], Field(min_length=1)]
@@ -57,6 +58,21 @@ class Market(Table):
     timeout: Seconds | None = None
     startup: Seconds | None = None
     outage: Seconds = 300.0
+
+
+class Faults(Table):
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    loss: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    duplicate: Annotated[float, Field(ge=0, le=1)] = 0.0
+    reorder: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    delay: Annotated[float, Field(ge=0, le=60)] = 0.0
+    offline: list[dict[str, Any]] = []
+
+
+class Offline(Table):
+    ru: Name
+    first: Annotated[int, Field(ge=1)]
+    last: Annotated[int, Field(ge=1)] | None = None
 
 
 class Grid(Table):

@@ -2,11 +2,13 @@
 
 import asyncio
 import csv
+import json
 import logging
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -82,6 +84,7 @@ class RunOptions(TypedDict, total=False):
     resume: bool
     responses: Mapping[str, Response] | None
     progress: Callable[[int, int], None] | None
+    on_folder: Callable[[Path], None] | None
 
 
 def run(scenario: Scenario | StrPath | None = None, **options: Unpack[RunOptions]) -> Result:
@@ -109,11 +112,13 @@ async def run_async(
     resume: bool = False,
     responses: Mapping[str, Response] | None = None,
     progress: Callable[[int, int], None] | None = None,
+    on_folder: Callable[[Path], None] | None = None,
 ) -> Result:
     """Run a scenario on the current event loop. Options mean what the flags of `commonwatt run` do.
 
     `responses` gives RUs, by name, another function from price to offer. `progress` is called with the
-    number of slots settled and the total. Raises `InputError` for bad input and `RunError` for a failed run.
+    number of slots settled and the total, and `on_folder` with the run folder as soon as there is one to resume.
+    Raises `InputError` for bad input and `RunError` for a failed run.
     """
     began = time.monotonic()
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
@@ -132,9 +137,18 @@ async def run_async(
     # The embedded broker inherits the limit, and holds a socket for every agent.
     crew.make_room(len(scenario.rus) // (options.workers if options.addresses else 1) + 3)
     try:
-        folder = await _prepare(scenario, Path(out) if out else None, resume, options)
-        await market.hold_market(folder, options)
-        return Result(folder.path, write_results(folder, began))
+        folder = _reopen(scenario, out, options) if resume else None
+        if folder and (summary := _finished(folder)):
+            log.warning("This run has finished already, so nothing was changed.")
+            return Result(folder.path, summary)
+        if folder:
+            options = replace(options, trace=_keeps_trace(folder, trace))
+        await _check_broker(folder, options)
+        folder = folder or enrol(scenario, Path(out) if out else None, options.responses.keys())
+        if on_folder:
+            on_folder(folder.path)
+        injected = await market.hold_market(folder, options)
+        return Result(folder.path, write_results(folder, began, injected))
     except FolderError as error:
         raise InputError(str(error)) from None
     except StoreError as error:
@@ -143,19 +157,44 @@ async def run_async(
         raise RunError(f"{error.filename or out or 'the run folder'}: {error.strerror}") from None
 
 
-async def _prepare(scenario: Scenario, out: Path | None, resume: bool, options: market.Options) -> RunFolder:
-    folder, login = None, None
-    if resume:
-        if out is None:
-            raise InputError("to resume a run, name its folder with --out")
-        folder = RunFolder(out)
-        check_unchanged(scenario, folder, options.responses.keys())
-        sfc = folder.party(SFC)
-        login = replace(login_of(sfc.party(), sfc.secrets()), will=None)
+def _reopen(scenario: Scenario, out: StrPath | None, options: market.Options) -> RunFolder:
+    if not out:
+        raise InputError("to resume a run, name its folder with --out")
+    folder = RunFolder(Path(out))
+    check_unchanged(scenario, folder, options.responses.keys())
+    return folder
+
+
+def _finished(folder: RunFolder) -> dict[str, Any] | None:
+    """The summary of a run that has finished. If it is damaged, it is written anew from the books."""
+    try:
+        summary = json.loads(folder.summary.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+    tables = all((folder.path / name).is_file() for name in ("slots.csv", "rus.csv"))
+    return summary if tables and isinstance(summary, dict) and "market_seconds" in summary else None
+
+
+def _keeps_trace(folder: RunFolder, wanted: bool) -> bool:
+    """A trace of half a run would mislead the audit and the count of messages, so it never bears the name."""
+    sfc = folder.party(SFC)
+    with closing(sfc.store(sfc.secrets(), durable=False)) as books:  # Fails if the run is still going.
+        begun = books.get("state", 0) or books.get("asked", 0)
+    if folder.trace.exists() and not wanted:
+        partial = folder.trace.replace(folder.trace.with_suffix(".partial.jsonl"))
+        log.warning("The trace so far is kept as %s.", partial.name)
+    elif wanted and begun and not folder.trace.exists():
+        log.warning("This run has no trace so far, so it goes on without one.")
+        return False
+    return wanted
+
+
+async def _check_broker(folder: RunFolder | None, options: market.Options) -> None:
     if options.addresses:
+        sfc = folder.party(SFC) if folder else None
+        login = replace(login_of(sfc.party(), sfc.secrets()), will=None) if sfc else None
         await market.check_broker(options.addresses, login)
         log.warning("Using your broker: privacy between neighbours rests on that broker's access rules.")
-    return folder or enrol(scenario, out, options.responses.keys())
 
 
 def _addresses(broker: str | Sequence[str] | None, ca: StrPath | None) -> list[Address]:

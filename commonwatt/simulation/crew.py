@@ -1,7 +1,10 @@
 """Running many agents in one process."""
 
 import asyncio
+import signal
 import sys
+import threading
+import time
 from collections.abc import Coroutine, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -17,13 +20,36 @@ T = TypeVar("T")
 
 _CONNECTING_AT_ONCE = 32
 _SPARE_FILES = 100
+_MOST_VOCAL = 20
+"""Only so many agents of a process report trouble: the rest would say the same."""
+_SECONDS_TO_STOP = 2
 _MOST_OPEN_STORES = 1500
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
     """Like `asyncio.run`, on the kind of loop that aiomqtt needs on Windows too."""
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        return runner.run(main)
+        return runner.run(_interruptible(main))
+
+
+async def _interruptible(main: Coroutine[Any, Any, T]) -> T:
+    """The runner cancels on one Ctrl-C, and raises anywhere on the next. Hold that back while agents leave."""
+    runners = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(runners):
+        return await main
+    heeded_at = None
+
+    def interrupt(*arguments: Any) -> None:
+        nonlocal heeded_at
+        if heeded_at is None or time.monotonic() > heeded_at + _SECONDS_TO_STOP:
+            heeded_at = time.monotonic()
+            runners(*arguments)
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        return await main
+    finally:
+        signal.signal(signal.SIGINT, runners)
 
 
 def make_room(sockets: int) -> None:
@@ -64,16 +90,18 @@ async def play(agent: Agent, addresses: Sequence[Address], gate: asyncio.Semapho
 
 
 def start(agents: Iterable[Agent], addresses: Sequence[Address]) -> list[asyncio.Task[None]]:
-    gate = asyncio.Semaphore(_CONNECTING_AT_ONCE)
+    gate, agents = asyncio.Semaphore(_CONNECTING_AT_ONCE), list(agents)
+    for agent in agents[_MOST_VOCAL:]:
+        agent.quiet = True
     return [asyncio.create_task(play(agent, addresses, gate), name=agent.machine.me) for agent in agents]
 
 
 async def stop(tasks: Sequence[asyncio.Task[None]]) -> None:
-    # Cancel until it takes: on Python 3.11 a wait inside aiomqtt can swallow a cancellation.
+    # Cancel until it takes: a task may first wait for a dead connection to close.
     while pending := [task for task in tasks if not task.done()]:
         for task in pending:
             task.cancel()
-        await asyncio.wait(pending, timeout=1)
+        await asyncio.wait(pending, timeout=4)
     for task in tasks:
         if not task.cancelled():
             task.exception()  # The first failure has been reported; the rest follow from it.

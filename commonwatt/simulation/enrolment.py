@@ -1,6 +1,7 @@
 """Enrolment: give each party a folder with its own values, a login and keys. Seeds never make secrets."""
 
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from itertools import count
@@ -68,6 +69,7 @@ def manifest_of(scenario: Scenario, custom: Iterable[str] = (), community: str |
         scenario=str(scenario.path) if scenario.path else None,
         overridden=scenario.overridden,
         filled_slots={place: series.filled for place, series in scenario.readings.items() if series.filled},
+        faults=scenario.faults,
     )
 
 
@@ -101,7 +103,18 @@ def new_folder(out: Path | None, name: str) -> Path:
 
 
 def enrol(scenario: Scenario, out: Path | None, custom: Iterable[str] = ()) -> RunFolder:
-    run, manifest = RunFolder(new_folder(out, scenario.name)), manifest_of(scenario, custom)
+    run = RunFolder(new_folder(out, scenario.name))
+    try:
+        _write_folders(scenario, run, manifest_of(scenario, custom))
+    except BaseException:
+        # Half an enrolment can be neither resumed nor overwritten. The folder was empty, so it is all ours.
+        for made in (run.path / "parties", run.party(OBSERVER).path):
+            shutil.rmtree(made, ignore_errors=True)
+        raise
+    return run
+
+
+def _write_folders(scenario: Scenario, run: RunFolder, manifest: Manifest) -> None:
     keys = {party: X25519PrivateKey.generate() for party in (GRID, *manifest.names)}
     public = {party: key.public_key().public_bytes_raw().hex() for party, key in keys.items()}
     setups: dict[str, SfcSetup | GridSetup | RuSetup | ObserverSetup] = {
@@ -126,7 +139,6 @@ def enrol(scenario: Scenario, out: Path | None, custom: Iterable[str] = ()) -> R
         )
     with atomic(run.path / "run.json") as file:
         file.write(manifest.model_dump_json(indent=1))
-    return run
 
 
 def check_unchanged(scenario: Scenario, run: RunFolder, custom: Iterable[str]) -> None:
@@ -138,6 +150,8 @@ def check_unchanged(scenario: Scenario, run: RunFolder, custom: Iterable[str]) -
         for key, value in getattr(was, part)
         if value != getattr(getattr(now, part), key)
     ]
+    if was.faults != now.faults:
+        changed.append("faults")
     if (was.names, was.external, was.custom) != (now.names, now.external, now.custom):
         changed.append("the RUs")
     else:

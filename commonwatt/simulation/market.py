@@ -56,8 +56,9 @@ async def check_broker(addresses: Sequence[Address], login: Login | None = None)
     raise RunError("\n".join(failures))
 
 
-async def hold_market(run: RunFolder, options: Options) -> None:
-    manifest = run.manifest
+async def hold_market(run: RunFolder, options: Options) -> Counter[str]:
+    """Returns what the scenario's faults did to messages."""
+    manifest, faults, injected = run.manifest, run.manifest.faults, Counter[str]()
     rus = [ru for ru in manifest.names if ru not in manifest.external]
     # A response function cannot cross to another process, so its RU stays in this one.
     sent_away = [ru for ru in rus if ru not in options.responses] if options.workers > 1 else []
@@ -66,11 +67,13 @@ async def hold_market(run: RunFolder, options: Options) -> None:
         agents = []
         for party in (SFC, GRID, *(options.responses if sent_away else rus)):
             path, response = run.party(party).path, options.responses.get(party)
-            agents.append(open_agent(path, observed=options.trace, pace=options.pace, response=response))
+            agents.append(
+                open_agent(path, observed=options.trace, pace=options.pace, response=response, faults=faults)
+            )
             stack.callback(agents[-1].close)
         agents[0].on_send = options.watch
         if options.trace:
-            agents.insert(0, open_observer(run.party(OBSERVER).path, run.trace))
+            agents.insert(0, open_observer(run.party(OBSERVER).path, run.trace, manifest.external))
             stack.callback(agents[0].close)
         addresses, guards = options.addresses, []
         if not addresses:
@@ -83,11 +86,11 @@ async def hold_market(run: RunFolder, options: Options) -> None:
         _invite_external(run, addresses)
         tasks = crew.start(agents, addresses)
         for share in shares:
-            tasks.append(
-                asyncio.create_task(worker.supervise([run.party(ru).path for ru in share], addresses))
-            )
+            folders = [run.party(ru).path for ru in share]
+            tasks.append(asyncio.create_task(worker.supervise(folders, addresses, faults, injected)))
         stack.push_async_callback(crew.stop, tasks)
         await _until_closed(tasks, guards, manifest.terms.timeout)
+    return sum((agent.injected for agent in agents), injected)
 
 
 async def _until_closed(

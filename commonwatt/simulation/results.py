@@ -156,16 +156,25 @@ def write_tables(run: RunFolder) -> dict[str, Any]:
     }
 
 
+def _faults(run: RunFolder, injected: Mapping[str, int]) -> dict[str, int] | None:
+    if (faults := run.manifest.faults) is None:
+        return None
+    offline = sum(len(span) for ru in faults.offline for span in faults.absences(ru, run.manifest.terms))
+    keys = ("deliveries", "lost", "duplicated", "reordered", "delayed")
+    return {key: injected.get(key, 0) for key in keys} | {"offline_ru_slots": offline}
+
+
 def _lines(run: RunFolder) -> int:
     with run.trace.open("rb") as file:
         return sum(chunk.count(b"\n") for chunk in iter(lambda: file.read(2**20), b""))
 
 
-def write_results(run: RunFolder, began: float) -> dict[str, Any]:
-    """Write every result file. `began` is when the run did, by `time.monotonic`."""
+def write_results(run: RunFolder, began: float, injected: Mapping[str, int] | None = None) -> dict[str, Any]:
+    """Write every result file. `began` is when the run did, by `time.monotonic`; `injected` counts faults."""
     from commonwatt.viewer.report import write_report
 
     summary = write_tables(run)
+    summary["faults"] = _faults(run, injected or {})
     summary["seconds"] = round(time.monotonic() - began, 3)
     write_report(run, summary)
     with atomic(run.summary) as file:

@@ -20,6 +20,7 @@ from pydantic import Field
 from commonwatt.agents.folder import Folder, FolderError, read_json
 from commonwatt.broker.access import Account, accounts
 from commonwatt.errors import InputError
+from commonwatt.protocol.faults import Faults
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC, Pinned, Role, SfcSetup, Terms
 
 
@@ -41,6 +42,7 @@ class Manifest(Pinned):
     """The keys of that file that were overridden."""
     filled_slots: dict[str, int] = Field(default_factory=dict)
     """How many slots had a gap filled, for each series that had any."""
+    faults: Faults | None = None
 
     @cached_property
     def roles(self) -> dict[str, Role]:

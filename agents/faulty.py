@@ -1,0 +1,43 @@
+"""An agent behind an unreliable channel, for a scenario with `[faults]`."""
+
+import asyncio
+from collections.abc import Iterable
+
+from commonwatt.agents.link import Link, Login
+from commonwatt.agents.shell import Agent
+from commonwatt.agents.store import Store
+from commonwatt.protocol.faults import Channel, Faults
+from commonwatt.protocol.machine import Machine
+
+_MOST_IN_TRANSIT = 200_000
+
+
+class FaultyAgent(Agent):
+    def __init__(
+        self, machine: Machine, login: Login, store: Store, rus: Iterable[str], faults: Faults
+    ) -> None:
+        super().__init__(machine, login, store, rus)
+        self._channel = Channel(faults, machine.me, machine.terms)
+        self.injected = self._channel.counts
+        self._in_transit = 0
+
+    async def _serve(self, link: Link) -> None:
+        loop = asyncio.get_running_loop()
+
+        def arrive(topic: str, payload: bytes) -> None:
+            self._in_transit -= 1
+            link.put(topic, payload)
+
+        def carry(topic: str, payload: bytes) -> None:
+            now = loop.time()
+            for at in self._channel.arrivals(topic.removeprefix(self._prefix), now):
+                if at <= now:
+                    link.put(topic, payload)
+                elif self._in_transit < _MOST_IN_TRANSIT:
+                    self._in_transit += 1
+                    loop.call_at(at, arrive, topic, payload)
+                else:
+                    self.dropped["queue full"] += 1
+
+        link.divert(carry)
+        await super()._serve(link)
