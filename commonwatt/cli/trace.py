@@ -1,6 +1,7 @@
 """`commonwatt trace`."""
 
 import sys
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
@@ -21,29 +22,40 @@ def trace(
 ) -> None:
     """Print a run's messages as a conversation."""
     from commonwatt.simulation.run_folder import RunFolder
-    from commonwatt.trace.narration import Narrator
-    from commonwatt.trace.reader import entries
+    from commonwatt.trace import following, reader
+    from commonwatt.trace.conversation import conversation
 
     folder = RunFolder(run)
+    if follow:
+        following.await_enrolment(folder, _warn)
+    else:
+        following.not_begun(run)  # For its hints on a wrong path.
     manifest = folder.manifest
-    seen = entries(folder, lambda damage: print(plain(damage), file=sys.stderr), follow)
-    if party is not None:
-        who = "broker" if party == "broker" else manifest.party(party)
-        seen = (entry for entry in seen if entry.seen_by(who, manifest))
-    if as_json and not follow:
-        opened = False
-        for entry in seen:
-            sys.stdout.buffer.write((b",\n" if opened else b"[\n") + entry.line)
-            opened = True
-        sys.stdout.buffer.write(b"\n]\n" if opened else b"[]\n")
-        return
-    narrator, began = Narrator(manifest.terms, manifest.names), None
-    width = min(max(8, *map(len, manifest.names.values())), 24)
-    for entry in seen:
-        if as_json:
-            sys.stdout.buffer.write(entry.line + b"\n")
-            sys.stdout.buffer.flush()
-            continue
-        began = began or entry.time
-        route = f"{narrator.name(entry.sender):>{width}} -> {narrator.readers(entry.path):<9}"
-        print(plain(f"{entry.time - began:8.3f}  {route}  {narrator.say(entry.message())}"), flush=follow)
+    who = "broker" if party is None or party.lower() == "broker" else manifest.party(party)
+    entries = following.follow(folder, _warn) if follow else reader.entries(folder, _warn)
+    if not as_json:
+        for line in conversation(entries, manifest, who):
+            print(plain(line), flush=follow)
+    else:
+        lines = (entry.line for entry in entries if entry.seen_by(who, manifest))
+        (_print_lines if follow else _print_array)(lines)
+    sys.stdout.flush()  # So that a closed pipe is noticed here, and not as the interpreter exits.
+
+
+def _warn(text: str) -> None:
+    sys.stdout.flush()
+    print(plain(text), file=sys.stderr)
+
+
+def _print_lines(lines: Iterable[bytes]) -> None:
+    for line in lines:
+        sys.stdout.buffer.write(line + b"\n")
+        sys.stdout.buffer.flush()
+
+
+def _print_array(lines: Iterable[bytes]) -> None:
+    opened = False
+    for line in lines:
+        sys.stdout.buffer.write((b",\n" if opened else b"[\n") + line)
+        opened = True
+    sys.stdout.buffer.write(b"\n]\n" if opened else b"[]\n")

@@ -10,9 +10,17 @@ from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.units import to_cents
 
 _READERS = {
-    "tariff": "all", "call": "all", "status": "sfc, grid", "price": "RUs", "award": "RUs",
-    "offer": "sfc", "refusal": "sfc", "order": "grid", "invoice": "grid",
-    "search": "observer", "result": "observer",
+    "tariff": "all",
+    "call": "all",
+    "status": "sfc, grid",
+    "price": "RUs",
+    "award": "RUs",
+    "offer": "sfc",
+    "refusal": "sfc",
+    "order": "grid",
+    "invoice": "grid",
+    "search": "observer",
+    "result": "observer",
 }
 _REASONS: dict[m.Reason, str] = {
     "unknown-slot": "it is not a slot of the pinned calendar",
@@ -38,9 +46,10 @@ def _span(prices: Sequence[int]) -> str:
 
 
 class Narrator:
-    def __init__(self, terms: Terms, names: Mapping[str, str]) -> None:
+    def __init__(self, terms: Terms, names: Mapping[str, str], dated: bool = True) -> None:
+        """Without `dated`, a message on one slot does not say which."""
         self._zone, self._names = ZoneInfo(terms.calendar.timezone), names
-        self._one_slot = terms.calendar.slots == 1
+        self._dated = dated and terms.calendar.slots > 1
 
     def name(self, party: str | None) -> str:
         return self._names.get(party or "", party or "?")
@@ -57,9 +66,10 @@ class Narrator:
             return str(stamp)
 
     def _at(self, stamps: Sequence[int]) -> str:
+        when = self.when(min(stamps, default=0))
         if len(stamps) != 1:
-            return f"{len(stamps)} slots from {self.when(min(stamps, default=0))}: "
-        return "" if self._one_slot else f"{self.when(stamps[0])}: "
+            return f"{len(stamps)} slots from {when}: " if self._dated else f"{len(stamps)} slots, "
+        return f"{when}: " if self._dated else ""
 
     def say(self, message: m.Message | None) -> str:
         match message:
@@ -76,7 +86,7 @@ class Narrator:
                 return self._offer(message)
             case m.Refusal():
                 what = "the award" if message.round is None else f"round {message.round}"
-                return f"REFUSES {what}: {_REASONS[message.reason]}"
+                return f"REFUSES {what}: {_REASONS.get(message.reason, message.reason)}"
             case m.Search():
                 return self._search(message)
             case m.Award():
@@ -111,25 +121,27 @@ class Narrator:
             return "checks its own link"
         if status.state == "gone":
             return "GONE" + ("" if status.until is None else f" until {self.when(status.until)}")
-        if status.state == "done" or status.next is None or self._one_slot:
+        if status.state == "done" or status.next is None or not self._dated:
             return status.state
         return f"ready, settled up to {self.when(status.next)}"
 
     def _price(self, price: m.Price) -> str:
         asked = list(chain.from_iterable(price.prices))
-        what = (
-            f"{len(asked)} prices, {_span(asked)}" if len(price.slots) > 1 else _some(list(map(cents, asked)))
-        )
+        what = f"{len(asked)} prices, {_span(asked)}" if len(asked) > 3 else ", ".join(map(cents, asked))
         again = f" AGAIN ({price.retry})" if price.retry else ""
         return f"{self._at(price.slots)}round {price.round}{again}: {what} cents/kWh?{self._only(price.only)}"
 
     def _offer(self, offer: m.Offer) -> str:
         if offer.masked is not None:
             return "offers, masked: " + _some([str(value) for row in offer.masked for value in row], 2)
-        return f"offers {_some([f'{value:.6f}' for row in offer.kwh or () for value in row])} kWh"
+        values = [value for row in offer.kwh or () for value in row]
+        if len(values) > 8:
+            return f"makes {len(values)} offers, from {min(values):.6f} to {max(values):.6f} kWh"
+        return f"offers {', '.join(f'{value:.6f}' for value in values)} kWh"
 
     def _search(self, search: m.Search) -> str:
-        out = "".join(f"LEAVES OUT {self.name(group)} ({why}); " for group, why in search.left_out.items())
+        groups = [f"{self.name(group)} ({why})" for group, why in search.left_out.items()]
+        out = f"LEAVES OUT {_some(groups)}; " if groups else ""
         if len(search.slots) != 1:
             best = sum(tried.best_cost for tried in search.slots)
             return f"{out}{self._at([tried.slot for tried in search.slots])}minimum so far {best:.4f} cents in all"

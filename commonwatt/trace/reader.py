@@ -1,9 +1,10 @@
 """The lines of trace.jsonl."""
 
-import time
-from collections.abc import Callable, Iterator
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from math import isfinite
+from typing import Any, BinaryIO
 
 from pydantic_core import from_json, to_json
 
@@ -32,6 +33,14 @@ class Entry:
     def kind(self) -> str:
         return self.path.partition("/")[0]
 
+    @property
+    def text(self) -> str:
+        """The payload as it was sent, digit for digit."""
+        if isinstance(self.payload, str):
+            return self.payload
+        _, found, body = self.line.partition(b'","payload":')
+        return (body[:-1] if found else to_json(self.payload)).decode()
+
     def message(self) -> Message | None:
         """None if no party would have accepted it."""
         try:
@@ -46,40 +55,43 @@ class Entry:
 
 def parse_line(line: bytes) -> Entry | None:
     """None if the line is damaged, as it is where a recorder was killed in the middle of it."""
+    line = line.removeprefix(BOM_UTF8).strip()
     try:
         row = from_json(line, allow_inf_nan=False)
-        version, entry = (
-            row["v"],
-            Entry(float(row["time"]), row["sender"], row["topic"], row["payload"], line),
-        )
+        if isinstance(row["v"], int) and row["v"] > 1:
+            raise InputError("trace.jsonl was written by a later version of Commonwatt; upgrade to read it")
+        entry = Entry(float(row["time"]), row["sender"], row["topic"], row["payload"], line)
     except (ValueError, KeyError, TypeError, OverflowError):
         return None
-    if version != 1:
-        raise InputError("the trace was written by a later version of Commonwatt; upgrade to read it")
-    return entry if isinstance(entry.topic, str) and isinstance(entry.sender, str | None) else None
+    sound = isinstance(entry.topic, str) and isinstance(entry.sender, str | None) and isfinite(entry.time)
+    return entry if sound else None
 
 
-def entries(run: RunFolder, on_damage: Callable[[str], None], follow: bool = False) -> Iterator[Entry]:
-    """Every message in order. With `follow`, wait for more until the run has finished."""
-    while follow and not run.trace.exists() and not run.summary.exists():
-        time.sleep(0.1)
-    if not run.trace.is_file():
-        raise InputError(f"{run.path}: has no trace.jsonl; it was run with --no-trace, or has not begun")
-    with run.trace.open("rb") as file:
-        number, line, live = 0, b"", follow
-        while True:
-            line += file.readline()
-            if live and not line.endswith(b"\n"):
-                live = not run.summary.exists()
-                time.sleep(0.1 if live else 0)
-                continue
-            if not line:
-                return
-            number += 1
-            if entry := parse_line(line.strip()):
-                yield entry
-            elif not line.endswith(b"\n"):
-                on_damage(f"{run.trace}: cut off in the middle of line {number}; all before it was read")
-            elif line.strip():
-                on_damage(f"{run.trace}: line {number} is damaged, and was skipped")
-            line = b""
+def open_trace(run: RunFolder) -> BinaryIO:
+    try:
+        file = run.trace.open("rb")
+    except FileNotFoundError:
+        cause = "it was run with --no-trace" + ("" if run.summary.exists() else ", or has not begun")
+        raise InputError(f"{run.path}: has no trace.jsonl; {cause}") from None
+    except OSError as error:
+        raise InputError(f"{run.trace}: {error.strerror}") from None
+    if file.peek(2)[:2] in (BOM_UTF16_LE, BOM_UTF16_BE):
+        file.close()
+        raise InputError(f"{run.trace}: has been saved as UTF-16; a trace is UTF-8")
+    return file
+
+
+def parse_lines(run: RunFolder, lines: Iterable[bytes], warn: Callable[[str], None]) -> Iterator[Entry]:
+    for number, line in enumerate(lines, 1):
+        if entry := parse_line(line):
+            yield entry
+        elif line.strip() and line.endswith(b"\n"):
+            warn(f"{run.trace}: line {number} is damaged, and was skipped")
+        elif line.strip():
+            warn(f"{run.trace}: cut off in the middle of line {number}; all before it was read")
+
+
+def entries(run: RunFolder, on_damage: Callable[[str], None]) -> Iterator[Entry]:
+    """Every message so far, in the order in which the observer received them."""
+    with open_trace(run) as file:
+        yield from parse_lines(run, file, on_damage)

@@ -1,0 +1,109 @@
+"""What went wrong, as far as the order of messages shows it."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from commonwatt.protocol import messages as m
+from commonwatt.simulation.run_folder import Manifest
+
+
+class Trouble(NamedTuple):
+    label: str
+    why: str
+    parties: tuple[str, ...] = ()
+    """Those whose reply is missing."""
+
+
+class Watcher:
+    """Is shown messages in order, from the start of the window at `slot` or from anywhere in it."""
+
+    def __init__(self, manifest: Manifest, slot: int) -> None:
+        calendar, self._groups = manifest.terms.calendar, manifest.sfc.groups
+        self._from, self._end = calendar.stamp(slot), calendar.stamp(calendar.slots)
+        self._answered: defaultdict[tuple[int, int], set[str]] = defaultdict(set)
+        self._asked: list[tuple[int, int]] = []
+        self._retried: set[tuple[int, int]] = set()
+        self._left_out: set[str] = set()
+        self._gone: set[str] = set()
+        self._trading = set(manifest.roles) if slot else set()
+        """Parties with no roll call to answer, so that `ready` is news."""
+
+    def see(self, sender: str | None, message: m.Message | None) -> Trouble | None:
+        if sender is None or message is None:
+            return Trouble("malformed", "No party accepts this message.")
+        if isinstance(message, m.Status):
+            return self._status(sender, message)
+        self._trading.add(sender)
+        match message:
+            case m.Call():
+                self._trading.clear()
+            case m.Price():
+                return self._price(message)
+            case m.Offer():
+                return self._offer(sender, (message.slot, message.round))
+            case m.Refusal():
+                return Trouble("refused", "The SFC's message broke a rule that this RU enforces.")
+            case m.Search() if message.left_out:
+                return self._leave_out(message)
+            case m.Award() | m.Order() if message.slots[0] < self._from:
+                return Trouble("catch-up", "An earlier settlement, sent again for a party that missed it.")
+            case m.Award() if any(message.absent):
+                return Trouble("degraded", "The slot was settled without some RUs.")
+        return None
+
+    def _status(self, sender: str, status: m.Status) -> Trouble | None:
+        if status.state == "gone":
+            self._gone.add(sender)
+            if status.until is not None:
+                return Trouble("away", "A planned absence.")
+            return Trouble("gone", "Its last will: the broker says that the connection has ended.")
+        if sender in self._gone:
+            self._gone.remove(sender)
+            return Trouble("reconnected", "Its first word since it went.")
+        routine = (
+            status.state == "done" or status.tariff or status.beat is not None or status.next == self._end
+        )
+        if sender in self._trading and not routine:
+            return Trouble(
+                "back", "Nobody asked for this status: the party has reconnected, or is catching up."
+            )
+        return None
+
+    def _price(self, price: m.Price) -> Trouble | None:
+        question = (price.slots[0], price.round)
+        if price.retry:
+            self._retried.add(question)
+            return Trouble("retry", "A reply is overdue, so the SFC asks again.")
+        if question in self._asked:
+            return Trouble(
+                "repeat", "The same question again, as after the SFC has reconnected or restarted."
+            )
+        self._asked.append(question)
+        return None
+
+    def _offer(self, sender: str, question: tuple[int, int]) -> Trouble | None:
+        if sender in self._answered[question]:
+            return Trouble("repeat", "It has answered this round before. The SFC counts one answer.")
+        self._answered[question].add(sender)
+        # Order alone proves little: the observer may get an offer just after the SFC has acted on it.
+        if question[0] < self._from:
+            return Trouble("too late", "It answers a slot that is already settled.")
+        if sender in self._left_out:
+            return Trouble("not counted", "Its group has already been left out of this slot.")
+        if question in self._retried:
+            return Trouble("late", "It came after the SFC had asked again.")
+        return None
+
+    def _leave_out(self, search: m.Search) -> Trouble:
+        members = [ru for group in search.left_out for ru in self._groups.get(group, ())]
+        self._left_out.update(members)
+        silent = [group for group, why in search.left_out.items() if why in ("silent", "away")]
+        if not silent:
+            return Trouble("left out", "The SFC goes on without them, and works out earlier costs anew.")
+        missing: tuple[str, ...] = ()
+        if self._asked:  # Otherwise some replies came before the first message that was shown.
+            heard = self._answered[self._asked[-1]]
+            missing = tuple(ru for group in silent for ru in self._groups.get(group, ()) if ru not in heard)
+        return Trouble(
+            "missing", "A reply never came. The SFC goes on without that RU's whole group.", missing
+        )

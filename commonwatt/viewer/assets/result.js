@@ -1,0 +1,99 @@
+// The outcome: the headline figures, each RU's gain, and what went wrong.
+
+const GAINS_AT_A_TIME = 100;
+const ABSENCES = { silent: "was silent", away: "was away", refused: "refused", impossible: "gave an impossible sum" };
+const CASES = { grid_only: "the grid alone", battery_only: "the battery alone", game_only: "the market alone" };
+
+function tile(title, figure, unit, remark, warn) {
+  return el(
+    "div",
+    { class: `card tile${warn ? " warn" : ""}` },
+    el("h2", {}, title),
+    el("div", { class: "figure" }, figure, " ", el("small", {}, unit)),
+    el("div", { class: "quiet small" }, remark),
+  );
+}
+
+const amount = (value) => number(value, Math.abs(value) < 1e5 ? 2 : 0);
+
+function saving({ cost, baseline_cost: alone }) {
+  const size = alone > 0 ? percent(Math.abs(1 - cost / alone)) : `${amount(Math.abs(alone - cost))} cents`;
+  const how = Math.abs(alone - cost) < 0.005 ? "The same as" : `${size} ${cost < alone ? "less" : "more"} than`;
+  return `${how} the grid alone (${amount(alone)})`;
+}
+
+function drawResult() {
+  const total = view.progress.headline;
+  const { slots } = view.run.calendar;
+  const [any, soFar] = [total.slots > 0, total.slots < slots ? " so far" : ""];
+  const or = (text, otherwise = "–") => (any ? text : otherwise);
+  const share = total.bought_kwh / (total.bought_kwh + total.grid_kwh);
+  const drawn = `${amount(Math.abs(total.grid_kwh))} kWh ${total.grid_kwh < 0 ? "went to" : "came from"} the grid`;
+  const found = slots === 1 ? `Found in round ${view.slots.best_round[0]}` : "Mean, weighted by energy";
+  fill(
+    byId("result"),
+    tile(`The SFC’s cost${soFar}`, or(amount(total.cost)), "cents", or(saving(total), "No slot is settled yet")),
+    tile(`Bought locally${soFar}`, or(amount(total.bought_kwh)), "kWh", or(share <= 1 ? `${percent(share, 0)} of its needs; ${drawn}` : drawn, "")),
+    tile("Price paid to RUs", number(total.price, 2), "cents/kWh", or(total.price == null ? "There was no trade" : found, "")),
+    tile(
+      "Degraded slots",
+      or(number(total.degraded_slots)),
+      `of ${number(total.slots)} settled`,
+      total.degraded_slots ? "An RU was missing or refused" : or("Every RU was counted", ""),
+      total.degraded_slots > 0,
+    ),
+  );
+}
+
+function otherCases() {
+  const cases = Object.entries(CASES).map(([key, name]) => [view.progress.headline.cases?.[key], name]);
+  const costs = cases.filter(([cost]) => cost != null).map(([cost, name]) => `${amount(cost)} with ${name}`);
+  return costs.length > 0 && aside(`In cents, the SFC would have paid ${costs.join(", ")}. These are worked out, not run.`);
+}
+
+function drawGains(listed = GAINS_AT_A_TIME) {
+  const { rus, phase } = view.progress;
+  refill(byId("gains-body"), `${rus.length} ${phase} ${listed}`, () => {
+    if (!rus.length) return empty(isOver() ? "This folder has no results for the RUs." : "Only an RU knows its gain. Their books are read when the run ends.");
+    const [low, high] = extent([0, ...rus.map((ru) => ru.gain)]);
+    const part = (value) => `${(100 * value) / (high - low || 1)}%`;
+    const meter = (gain) => {
+      const style = { marginLeft: part(Math.min(gain, 0) - low), width: part(Math.abs(gain)) };
+      return el("span", { class: "meter" }, el("span", { class: gain < 0 && "negative", style }));
+    };
+    const rows = rus.slice(0, listed).map((ru, index) => ({
+      cells: [view.run.nameOf(view.run.rus[index]), ...[ru.sold_kwh, ru.revenue, ru.gain].map((value) => number(value, 2)), meter(ru.gain ?? 0)],
+    }));
+    const more = () => {
+      drawGains(rus.length);
+      byId("gains-body").firstChild.focus();
+    };
+    return [
+      scrolls("Each RU’s gain", table(["RU", "Sold (kWh)", "Revenue (cents)", "Gain (cents)", ""], rows)),
+      aside("Gain is utility above what selling to the grid alone would give. ", rus.length > listed && link(`List all ${number(rus.length)}`, more)),
+    ];
+  });
+}
+
+function incident({ slot, counted: rus, left_out: groups = [], retries, gone }) {
+  const what = [
+    rus != null && `${number(rus)} of ${counted(view.run.rus.length, "RU")} counted`,
+    ...groups.map(([group, why]) => `${view.run.nameOf(group)} ${ABSENCES[why] ?? why}`),
+    retries && counted(retries, "retry", "retries"),
+    gone && counted(gone, "departure"),
+  ];
+  const open = link(view.run.when(slot), () => visitSlot(slot, true));
+  return el("li", {}, open, rus != null && el("span", { class: "badge" }, "degraded"), present(what.map((each) => each || null)).join("; "));
+}
+
+function drawIncidents() {
+  const { incidents, headline, traced } = view.progress;
+  refill(byId("incidents-body"), JSON.stringify([incidents, headline.disputed, isOver()]), () => [
+    incidents.count
+      ? scrolls("Degraded slots and faults", el("ul", {}, incidents.listed.map(incident)))
+      : empty(traced ? `None${isOver() ? "" : " so far"}: no RU was left out, asked twice or seen to leave.` : "No RU was left out."),
+    incidents.count > incidents.listed.length && aside(`The first ${incidents.listed.length} of ${number(incidents.count)}. Over time marks every degraded slot.`),
+    headline.disputed > 0 && el("p", { class: "troubled" }, `The grid disputes ${counted(headline.disputed, "monthly total")}; see summary.json.`),
+    headline.uncleared > 0 && el("p", { class: "troubled" }, `The grid lacks invoices for ${counted(headline.uncleared, "monthly total")}.`),
+  ]);
+}

@@ -1,0 +1,71 @@
+// Which messages and lanes the diagram shows.
+
+const MOST_RU_LANES = 20;
+const MOST_FOLDED_LANES = 8;
+const TROUBLE = "!";
+
+/** The RU that the reader has singled out, if any. */
+const focusRu = () => [view.as, view.party].find((party) => view.run.names.has(party));
+
+function isFor(party, row) {
+  return row.sender === party || (receives(party, row) && (row.only?.includes(party) ?? true)) || row.trouble?.[2].includes(party);
+}
+
+function shownRows() {
+  const { as, party, kind } = view;
+  const rows = (view.passage?.rows ?? []).filter(
+    (row) => sees(as, row) && (!party || isFor(party, row)) && (!kind || (kind === TROUBLE ? row.trouble : row.kind === kind)),
+  );
+  return view.run.rus.length > MOST_RU_LANES && !focusRu() ? bundled(rows) : rows;
+}
+
+/** In a large community, the RUs' messages between two of the SFC's become one row for each kind. */
+function bundled(rows) {
+  const [shown, open] = [[], new Map()];
+  for (const row of rows) {
+    const key = `${row.kind} ${row.trouble?.[0]}`;
+    if (!view.run.names.has(addressee(row) ?? row.sender)) {
+      if (row.sender === "sfc" && row.kind !== "status") open.clear();
+      shown.push(row);
+    } else if (open.has(key)) {
+      open.get(key).members.push(row);
+    } else {
+      open.set(key, { ...row, members: [row] });
+      shown.push(open.get(key));
+    }
+  }
+  return shown.map((row) => (row.members?.length === 1 ? row.members[0] : row));
+}
+
+/** A lane for each RU if there is room, or else for each group, or else for each run of groups. */
+function ruLanes(room) {
+  const { rus, groups, nameOf, offers } = view.run;
+  const own = (ru, note) => ({ title: nameOf(ru), note, parties: [ru] });
+  if (rus.length <= Math.min(room / 24, MOST_RU_LANES)) {
+    return groups.flatMap(([group, members]) => members.map((ru) => own(ru, offers === "masked" ? group : "RU")));
+  }
+  const focus = focusRu();
+  const size = Math.ceil(groups.length / clamp(Math.floor(room / 84) - (focus ? 1 : 0), 1, MOST_FOLDED_LANES));
+  const folded = range(0, Math.ceil(groups.length / size)).map((number) => {
+    const run = groups.slice(number * size, (number + 1) * size);
+    const parties = run.flatMap(([, members]) => members).filter((ru) => ru !== focus);
+    const title = size === 1 ? nameOf(run[0][0]) : `${nameOf(parties[0])}…`;
+    return { title, note: counted(parties.length, "RU"), parties };
+  });
+  return [focus && own(focus, "RU"), ...folded].filter((lane) => lane?.parties.length);
+}
+
+function layLanes(width) {
+  const gutter = width < 480 ? 0 : 54;
+  const office = clamp((width - gutter) / 9, 40, 70);
+  const room = width - gutter - 2 * office;
+  const homes = ruLanes(room);
+  const each = room / homes.length;
+  const lanes = [
+    { title: "Grid", note: "", parties: ["grid"], x: gutter + office / 2, width: office },
+    { title: "SFC", note: "", parties: ["sfc"], x: gutter + 1.5 * office, width: office },
+    ...homes.map((lane, index) => ({ ...lane, x: gutter + 2 * office + (index + 0.5) * each, width: each })),
+  ];
+  const laneOf = new Map(lanes.flatMap((lane) => lane.parties.map((party) => [party, lane])));
+  return { lanes, laneOf, gutter, width, narrow: each < 40 };
+}

@@ -1,0 +1,109 @@
+// Cost against price, as the SFC knew it at the current message.
+
+function pointsAfter(steps) {
+  let points = [];
+  for (const step of steps) {
+    if (step.restated) points = [];
+    for (const [price, supply, cost] of step.points) points.push({ price, supply, cost, step });
+  }
+  return points.sort((a, b) => a.price - b.price);
+}
+
+function drawSearch() {
+  const body = byId("search-body");
+  const steps = (view.passage?.searches ?? []).filter((step) => step.slot === view.slot);
+  const past = steps.slice(0, lastUpTo(steps, view.at) + 1);
+  const settled = view.slot < settledSlots();
+  const key = [view.slot, view.as, steps.length, past.length, settled, body.clientWidth, !view.passage, isOver()].join();
+  refill(body, key, () => {
+    if (!isOutsider() && view.as !== "sfc") {
+      return empty(el("bdi", {}, view.run.nameOf(view.as)), " is not sent the total supply or the SFC’s costs, so it cannot draw this chart.");
+    }
+    if (steps.length) return searchChart(steps, past, body.clientWidth);
+    if (!view.passage) return empty("There are no messages to draw this slot’s search from.");
+    if (settled) return empty("No price was asked in this slot: there was no demand, no room in the tariff, or no RU to ask.");
+    return empty(isOver() ? "The trace ends before the first round was answered." : "Waiting for the first offers.");
+  });
+}
+
+function searchAxes(steps, width, retail) {
+  const all = steps.flatMap((step) => step.points);
+  const alone = retail == null ? [] : steps.map((step) => retail * step.demand);
+  const [low, high] = extent([...all.map(([, , cost]) => cost), ...alone]);
+  const yTicks = ticks(low - 0.04 * (high - low), high + 0.04 * (high - low), 5);
+  const xTicks = ticks(...extent([...all.map(([price]) => price), retail]), width / 80);
+  return axes({
+    ...{ width, height: 270, left: roomFor(yTicks), xSpan: [xTicks[0], xTicks.at(-1)], yTicks },
+    xTicks: xTicks.map((value) => [value, number(value, 0, 6)]),
+    xTitle: "Price offered to RUs (cents/kWh)",
+    yTitle: "The SFC’s cost (cents)",
+  });
+}
+
+function markReferences({ x, y, left, right, top, bottom, mark, note }, alone) {
+  if (alone != null) {
+    mark("alone", `M${left} ${y(alone)}H${right}`);
+    note("Grid alone", left + 4, y(alone) - 5, "start");
+  }
+  const price = view.slots.price[view.slot];
+  if (price == null) return;
+  const flip = x(price) > right - 190;
+  mark("settled", `M${x(price)} ${top}V${bottom}`);
+  const text = `Equilibrium ${number(price, 2)}, round ${view.slots.best_round[view.slot]}`;
+  note(text, x(price) + (flip ? -6 : 6), top + 0.42 * (bottom - top), flip ? "end" : "start");
+}
+
+function searchChart(steps, past, width) {
+  const retail = view.passage.retail[view.slot - view.passage.first];
+  const chart = searchAxes(steps, width, retail);
+  const { x, y, mark } = chart;
+  const [points, last] = [pointsAfter(past), past.at(-1)];
+  const dots = (some, radius) => some.map((point) => dot(x(point.price), y(point.cost), radius)).join("");
+  if (points.length) mark("curve", `M${points.map((point) => `${x(point.price)} ${y(point.cost)}`).join("L")}`);
+  mark("asked", dots(points, points.length > 40 ? 1.8 : 3));
+  mark("now", dots(points.filter((point) => point.step === last && !last.restated), 4));
+  if (last?.best[0] != null) {
+    mark("minimum", `M${chart.left} ${y(last.best[1])}H${chart.right}`);
+    mark("best", diamond(x(last.best[0]), y(last.best[1]), 6));
+  }
+  markReferences(chart, retail == null ? null : retail * (last ?? steps[0]).demand);
+  const readout = el("p", { id: "search-readout", class: "readout" }, searchSoFar(last));
+  const key = legend([
+    ["asked", dot(10, 6, 3), "Price asked"],
+    ["now", dot(10, 6, 4), "Latest round"],
+    ["best", diamond(10, 6, 5.5), "Running minimum"],
+  ]);
+  return [readout, inspectable(chart, points, readout, searchSoFar(last)), key];
+}
+
+function searchSoFar(last) {
+  if (!last) return "No round has been answered at this point.";
+  const [price, cost] = last.best;
+  const restated = last.restated ? " Demand or the RUs counted changed, so earlier costs were worked out anew." : "";
+  const lead = el("b", {}, `After round ${last.round}: `);
+  if (price == null) return [lead, `no price beats the grid alone, at ${number(cost, 2)} cents.${restated}`];
+  return [lead, `the lowest cost is ${number(cost, 2)} cents, at ${number(price, 2, 4)} cents/kWh.${restated}`];
+}
+
+/** Reads out the point under the pointer, or the one reached with the arrow keys. */
+function inspectable(chart, points, readout, resting) {
+  const ring = chart.mark("pointed", "");
+  let chosen = -1;
+  const choose = (index) => {
+    const point = points[(chosen = index)];
+    ring.setAttribute("d", point ? dot(chart.x(point.price), chart.y(point.cost), 7) : "");
+    if (!point) return fill(readout, resting);
+    const offered = `RUs offer ${number(point.supply, 2)} kWh, and the cost is ${number(point.cost, 2)} cents.`;
+    return fill(readout, el("b", {}, `At ${number(point.price, 2, 4)} cents/kWh: `), offered);
+  };
+  const pointermove = (event) => {
+    const gap = (point) => Math.abs(chart.x(point.price) + chart.node.getBoundingClientRect().left - event.clientX);
+    choose(points.reduce((best, point, index) => (gap(point) < gap(points[best]) ? index : best), 0));
+  };
+  const move = (by) => () => choose(clamp(chosen + by, 0, points.length - 1));
+  const rest = () => choose(-1);
+  const focus = () => readout.setAttribute("aria-live", "polite");
+  const keydown = keys({ ArrowLeft: move(-1), ArrowRight: move(1), Escape: rest });
+  const label = "Cost against price. The left and right keys read out its points.";
+  return el("div", { class: "plot", tabindex: 0, role: "group", "aria-label": label, pointermove, pointerleave: rest, blur: rest, focus, keydown }, chart.node);
+}

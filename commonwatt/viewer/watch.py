@@ -1,0 +1,69 @@
+"""A folder over time: empty, then holding a run, and perhaps later another."""
+
+from pathlib import Path
+from secrets import token_hex
+from threading import Lock
+
+from commonwatt.errors import InputError
+from commonwatt.simulation.run_folder import RunFolder
+from commonwatt.trace.following import not_begun
+from commonwatt.viewer.passage import Json
+from commonwatt.viewer.privacy import privacy
+from commonwatt.viewer.reading import Reading
+
+_BYTES_A_REQUEST = 2**28
+"""A longer trace is read over several requests, and the page fills in meanwhile."""
+_AUDITED_RUS, _AUDITED_SLOTS = 2000, 168
+
+
+class Watch:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._reading: Reading | None = None
+        self._enrolled: tuple[int, int] | None = None
+        self._key = ""
+        """Names one reading, so that a page never mixes two."""
+        self._audit: tuple[Reading, Json] | None = None
+        self._lock, self._audit_lock = Lock(), Lock()
+
+    def state(self, key: str, version: str, known: int) -> Json:
+        """What a page lacks, given the reading, version and number of slots that it has."""
+        with self._lock:
+            try:
+                if why := not_begun(self._path):
+                    self._reading = None
+                    return {"phase": "waiting", "why": why}
+                reading = self._refresh()
+            except (InputError, OSError) as error:
+                self._reading = None
+                return {"phase": "error", "why": str(error)}
+            now = f"{reading.phase}-{reading.index.size}-{reading.index.cut}"
+            state: Json = {"key": self._key, "version": now}
+            if key != self._key:
+                return state | {"setting": reading.setting()} | reading.progress()
+            return state if version == now else state | reading.progress(known)
+
+    def _refresh(self) -> Reading:
+        status = (self._path / "run.json").stat()
+        enrolled = (status.st_ino, status.st_mtime_ns)
+        if self._reading is None or enrolled != self._enrolled or self._reading.stale:
+            self._reading, self._enrolled, self._key = Reading(RunFolder(self._path)), enrolled, token_hex(8)
+        self._reading.update(_BYTES_A_REQUEST)
+        return self._reading
+
+    def messages(self, slot: int, page: int | None, skip: int) -> Json | None:
+        with self._lock:
+            try:
+                return self._reading.messages(slot, page, skip) if self._reading else None
+            except (InputError, OSError):
+                self._reading = None  # The next request for the state says why.
+                return None
+
+    def audit(self) -> Json:
+        with self._audit_lock:
+            reading = self._reading
+            if reading is None or reading.phase not in ("finished", "closed"):
+                return {"absent": "The audit follows when the run has ended."}
+            if self._audit is None or self._audit[0] is not reading:
+                self._audit = reading, privacy(reading.run, _AUDITED_RUS, _AUDITED_SLOTS)
+            return self._audit[1]
