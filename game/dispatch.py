@@ -67,19 +67,29 @@ def plan(settings: Settings, outlook: Outlook) -> Array:
     )
 
 
-def battery_only(settings: Settings, slots: Sequence[Slot], days: Sequence[int], hours: float) -> Array:
-    """Battery kWh in each slot of a whole run in which no RU sells, planned a day at a time."""
+def daily_plans(
+    settings: Settings,
+    slots: Sequence[Slot],
+    days: Sequence[int],
+    hours: float,
+    curves: Sequence[Curve | None],
+) -> Array:
+    """Battery kWh in each slot of a whole run, planned a day at a time with that day and the next in view."""
     metered = np.zeros(len(slots))
     level = settings.initial
     spans = _day_spans(days)
     for i, today in enumerate(spans):
         seen = slice(today.start, spans[min(i + 1, len(spans) - 1)].stop)
-        no_curves = [None] * (seen.stop - seen.start)
-        outlook = Outlook(hours, slots[seen], days[seen], 0, len(today), level, level, no_curves)
+        outlook = Outlook(hours, slots[seen], days[seen], 0, len(today), level, level, curves[seen])
         metered[today.start : today.stop] = plan(settings, outlook)
         for position in today:
             level = settings.battery.next_level(level, metered[position])
     return metered
+
+
+def battery_only(settings: Settings, slots: Sequence[Slot], days: Sequence[int], hours: float) -> Array:
+    """Battery kWh in each slot of a whole run in which no RU sells."""
+    return daily_plans(settings, slots, days, hours, [None] * len(slots))
 
 
 def _paper_plan(settings: Settings, outlook: Outlook) -> Array:

@@ -76,7 +76,7 @@ def centralised(slot: Slot, k: Values, generation: Values, essential: Values) ->
     k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
     low = max(slot.feed_in, 0.0)
     worth = max(slot.retail, low)
-    if slot.model == "capped":
+    if slot.model == "capped" and supply(worth, k, generation, essential) > slot.demand:
         for _ in range(60):
             middle = (low + worth) / 2
             if supply(middle, k, generation, essential) > slot.demand:

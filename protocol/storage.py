@@ -43,8 +43,13 @@ class Storage:
         days = [time.toordinal() for time in times]
         minutes = [time.hour * 60 + time.minute for time in times]
         day_level = self._day_level if first else self.level
+        planned_from: list[tuple[int, int]] = []
 
         def replan() -> None:
+            known = [(len(bargain.prices), len(bargain.left_out)) for bargain in bargains]
+            if known == planned_from:
+                return  # As at night, when the first round is also the last.
+            planned_from[:] = known
             now = {at: bargain.curve for at, bargain in enumerate(bargains, first) if bargain.prices}
             latest = self._curves | {minutes[at]: curve for at, curve in now.items()}
             curves: list[Curve | None] = [now.get(at) for at in range(first + len(bargains))]
