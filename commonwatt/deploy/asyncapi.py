@@ -1,0 +1,89 @@
+"""The protocol as an AsyncAPI 3.0 document, made from the message models and the access table.
+
+To renew the copy in the docs: python -m commonwatt.deploy.asyncapi > docs/asyncapi.json
+"""
+
+import json
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from commonwatt.broker.access import TABLE
+from commonwatt.protocol import topics
+
+_ABOUT = """\
+A community energy market between residential units (RUs), a shared facility controller (SFC) and the grid.
+
+Enrolment gives each party a folder. `party.json` holds its `id`, which is also its MQTT user name, the
+`community` and the calendar of slots. `secrets.json` holds its `password` and `client_id`. `brokers.txt` names the
+broker, and `ca.pem` is the CA to trust for it.
+
+Messages are JSON, at QoS 0 and never retained. The SFC asks again for what is lost, so each must be safe to
+receive twice. A party is known by the topic that it writes to. Each operation below is one party's sending:
+`x-writers` are the roles that may publish, and `x-readers` those that may subscribe. The observer reads everything.
+
+An invoice's `sealed` is the HPKE (RFC 9180, base mode; X25519, HKDF-SHA256, AES-256-GCM) encapsulated key and
+ciphertext of two big-endian doubles, kWh and cents. It is sealed to `setup.grid_key` of `party.json`, with the
+info `commonwatt invoice v1/<community>/<id>/<month>`."""
+
+
+def _channel(kind: str) -> dict[str, Any]:
+    parameters = {"community": {"description": "The scenario's name, and a random id from enrolment."}}
+    if kind in topics.PER_PARTY:
+        whose = "sender" if kind in topics.PER_SENDER else "reader"
+        parameters["party"] = {"description": f"The {whose}'s id."}
+    return {
+        "address": topics.prefix("{community}") + topics.topic(kind, "{party}"),
+        "parameters": parameters,
+        "messages": {kind: {"$ref": f"#/components/messages/{kind}"}},
+    }
+
+
+def _operation(kind: str) -> dict[str, Any]:
+    writers, readers = TABLE[kind]
+    return {
+        "action": "send",
+        "channel": {"$ref": f"#/channels/{kind}"},
+        "bindings": {"mqtt": {"qos": 0, "retain": False}},
+        "x-writers": list(writers),
+        "x-readers": [*readers, "observer"],
+    }
+
+
+def _components() -> dict[str, Any]:
+    _, found = models_json_schema(
+        [(model, "validation") for model in topics.MODELS.values()],
+        ref_template="#/components/schemas/{model}",
+    )
+    schemas, messages = found["$defs"], {}
+    for kind, model in topics.MODELS.items():
+        schema = schemas[model.__name__]
+        schema["required"] = ["v", *schema["required"]]  # A default in the model, but required on the wire.
+        messages[kind] = {
+            "summary": schema["description"],
+            "payload": {"$ref": f"#/components/schemas/{model.__name__}"},
+        }
+    return {"securitySchemes": {"login": {"type": "userPassword"}}, "messages": messages, "schemas": schemas}
+
+
+def document() -> dict[str, Any]:
+    server = {
+        "host": "localhost:8883",
+        "protocol": "secure-mqtt",
+        "protocolVersion": "3.1.1",
+        "description": "The default of `commonwatt enrol`.",
+        "security": [{"$ref": "#/components/securitySchemes/login"}],
+    }
+    return {
+        "asyncapi": "3.0.0",
+        "info": {"title": "Commonwatt", "version": "1", "description": _ABOUT},
+        "defaultContentType": "application/json",
+        "servers": {"enrolled": server},
+        "channels": {kind: _channel(kind) for kind in topics.MODELS},
+        "operations": {f"send_{kind}": _operation(kind) for kind in topics.MODELS},
+        "components": _components(),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(document(), indent=1))
