@@ -11,7 +11,7 @@ from commonwatt.protocol.bargain import Bargain
 from commonwatt.protocol.slopes import Line, read_lines
 from commonwatt.protocol.strategy import Aside, Honest
 from commonwatt.protocol.terms import Behaviour
-from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE, PER_CENT, to_wire
+from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE, to_cents, to_wire
 
 _PER_ROUND = MAX_PRICES_PER_MESSAGE // MAX_HORIZON
 """Prices for one slot that fit in a message, whatever the horizon."""
@@ -37,7 +37,8 @@ class Snoop(Honest):
         new = [p for p in dict.fromkeys(to_wire(1 / x) for x in wanted) if p not in bargain.prices]
         if not new:  # With no kink left to find, what remains of the budget may as well lower the cost.
             return probe_prices(slot, bargain.curve, budget, ROUNDS - 1)[:_PER_ROUND]
-        return np.array(sorted(new[: min(budget - len(bargain.prices), _PER_ROUND)])) / PER_CENT
+        room = min(budget - len(bargain.prices), _PER_ROUND)
+        return np.array(sorted(map(to_cents, new[:room])))
 
     def _lines(self, bargain: Bargain) -> list[Line]:
         counted = np.flatnonzero(bargain.counted)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonwatt.audit import alike
+from commonwatt.audit.alike import guess_k
 from commonwatt.audit.inversion import by_absence, carry_over, invert
-from commonwatt.audit.kinks import Sum, best_guesses, group_sums, read_kinks, recurring
+from commonwatt.audit.kinks import Sum, best_guesses, group_sums, read_kinks
+from commonwatt.audit.recurrence import usual_k
 from commonwatt.audit.view import View
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.roster import Roster
@@ -42,7 +43,7 @@ def infer(view: View, slots: int) -> Inference:
     for ru, value in by_absence((each.present, each.steepest) for each in sums):
         k[np.isnan(k[:, ru]), ru] = value
     some_k, some_generation = _unnamed(sums, view.roster, slots)
-    assumed = np.where(np.isnan(k), alike.guess_k(view, sums, slots), k)
+    assumed = np.where(np.isnan(k), guess_k(view, sums, slots), k)
     return Inference(
         Guesses(k, some_k), Guesses(generation, some_generation), Guesses(assumed, np.full(shape, np.nan))
     )
@@ -55,7 +56,7 @@ def _unnamed(sums: list[Sum], roster: Roster, slots: int) -> tuple[Array, Array]
         by_group[each.group].append(each)
     for group, its_sums in by_group.items():
         start, size = int(roster.starts[group]), int(roster.sizes[group])
-        usual = recurring(its_sums, size)
+        usual = usual_k(its_sums, size)
         k[:, start : start + len(usual)] = usual
         for each in its_sums:
             for column, guess in enumerate(best_guesses(read_kinks(each.lines), usual, size), start):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations, pairwise
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,6 @@ from commonwatt.protocol.slopes import Line, read_lines
 
 _NOTHING = Line((1.0, 0.0), (0.0, 0.0), straight=True)
 """The sum at prices so low that nobody sells."""
-_REPEAT = 2e-5
-"""Readings from different slots that differ by less than this share are of the same value."""
 
 
 class Sum(NamedTuple):
@@ -42,7 +40,7 @@ def group_sums(answers: Answers, roster: Roster) -> Iterator[Sum]:
     heard = np.add.reduceat(answers.given.astype(int), roster.starts)
     whole = heard == np.add.reduceat(present.astype(int), roster.starts)[:, None]
     sums = as_kwh(np.add.reduceat(answers.values, roster.starts), roster.ceilings[:, None])
-    usable = whole & ~np.isnan(sums)
+    usable = np.asarray(whole & ~np.isnan(sums))
     for group in np.flatnonzero((usable & (sums > 0)).any(axis=1)).tolist():
         start, size, its = int(roster.starts[group]), int(roster.sizes[group]), usable[group]
         if lines := read_lines(answers.prices[its].tolist(), sums[group, its].tolist(), size):
@@ -61,7 +59,7 @@ def read_kinks(lines: Sequence[Line]) -> list[Reading]:
         straight.insert(0, _NOTHING)
     found = [_kink(before, after, before.last == after.first) for before, after in pairwise(straight)]
     # Between two flat stretches, the steepest chord may be a lone seller's.
-    for before, after in pairwise([*straight, None]):
+    for before, after in zip_longest(straight, straight[1:]):
         if not before.slope and not (after and after.slope):
             start, end = before.last[0] or math.inf, after.first[0] if after else 0.0
             if between := [line for line in lines if end < line.first[0] <= start]:
@@ -72,30 +70,6 @@ def read_kinks(lines: Sequence[Line]) -> list[Reading]:
 def _kink(before: Line, after: Line, sure: bool) -> Reading:
     turn = after.slope - before.slope
     return Reading(abs(turn), after.level - before.level - 1 if turn > 0 else math.nan, sure)
-
-
-def recurring(sums: Sequence[Sum], members: int) -> list[float]:
-    """The slopes, and changes of slope, that come up in slot after slot: a group's `k`, if they are constant."""
-    curves = {tuple(each.lines) for each in sums}  # A slot that repeats another is no fresh evidence.
-    seen: list[float] = []
-    for lines in curves:
-        slopes = [line.slope for line in lines]
-        steps = {abs(a - b) for apart in (1, 2) for a, b in zip(slopes, slopes[apart:], strict=False)}
-        seen += [value for value in steps.union(slopes) if value > 0]
-    if not seen:
-        return []
-    values = np.sort(seen)
-    counts = np.searchsorted(values, values * (1 + _REPEAT)) - np.searchsorted(values, values * (1 - _REPEAT))
-    often = np.flatnonzero(counts >= max(3, len(curves) / 100))
-    chosen: list[float] = []
-    explained = np.empty(0)
-    for value in values[often[np.argsort(-counts[often], kind="stable")]].tolist():
-        if len(chosen) < members and not (np.abs(explained - value) < 25 * _REPEAT * value).any():
-            chosen.append(value)
-            # The sum or the difference of two commoner values is two members at once.
-            pairs = [each for a, b in combinations(chosen, 2) for each in (a + b, abs(a - b))]
-            explained = np.array(chosen + pairs)
-    return chosen
 
 
 def best_guesses(readings: Sequence[Reading], usual: Sequence[float], members: int) -> list[Reading]:

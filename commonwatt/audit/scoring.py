@@ -12,6 +12,8 @@ from commonwatt.protocol.roster import Roster
 TOLERANCE = 0.01
 DECOY = 1.25
 """A decoy for a home has the home's values times a factor, log-uniform between this and its inverse."""
+_WORK = 200_000
+"""How many decoy values are scored in one go."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,12 @@ def score(guesses: Guesses, truth: Array, roster: Roster) -> Score:
     # So every member gets the group's best guess, which scores exactly what chance does.
     by_name = np.where(np.isnan(named), unnamed[..., :1], named)
     pool = _one_each(named, unnamed, roster)
-    hits = _matched(pool, truth)
     decoys = _against_decoys(pool, truth)
     return Score(
         cases,
         attributed=int(close(by_name, truth).sum()),
         attributed_chance=_shuffled(by_name, truth, roster),
-        unattributed=hits,
+        unattributed=int(_matched(pool, truth[None])[0]),
         unattributed_chance=float(decoys.mean()),
         singled_out=int(close(named, truth).sum()),
         lucky=float(np.quantile(decoys, 0.95)),
@@ -87,18 +88,18 @@ def _one_each(named: Array, unnamed: Array, roster: Roster) -> Array:
     return np.sort(both, axis=-1)[..., : (~np.isnan(both)).sum(axis=-1).max()]
 
 
-def _matched(pool: Array, truth: Array) -> int:
-    """The most members that can each be given a guess of their own.
+def _matched(pool: Array, truths: Array) -> Array:
+    """For each of several truths, the most members that can each be given a guess of their own.
 
     Taking guesses in rising order, and giving each the smallest value that it fits, finds that.
     """
-    left = np.sort(truth, axis=-1).reshape(-1, truth.shape[-1])
-    hits = 0
-    for guess in pool.reshape(len(left), -1).T:
-        fits = close(guess[:, None], left)
-        rows = np.flatnonzero(fits.any(axis=1))
-        left[rows, fits[rows].argmax(axis=1)] = np.nan
-        hits += len(rows)
+    left = np.sort(truths, axis=-1)
+    hits = np.zeros(len(truths))
+    for guess in np.moveaxis(pool, -1, 0):
+        fits = close(guess[..., None], left)
+        taken = np.nonzero(fits.any(axis=-1))
+        left[(*taken, fits[taken].argmax(axis=-1))] = np.nan
+        hits += np.bincount(taken[0], minlength=len(truths))
     return hits
 
 
@@ -107,9 +108,12 @@ def _against_decoys(pool: Array, truth: Array) -> Array:
 
     A home keeps its factor in every slot: a guess that is lucky once is lucky each time the slot repeats.
     """
-    draws = int(np.clip(2e6 / truth.size, 40, 1000))
-    factors = DECOY ** np.random.default_rng(0).uniform(-1, 1, (draws, *truth.shape[1:]))
-    return np.array([_matched(pool, truth * factor) for factor in factors], float)
+    at_once = max(_WORK // truth.size, 1)
+    draws = min(max(at_once, 40), 1000)
+    factors = DECOY ** np.random.default_rng(0).uniform(-1, 1, (draws, 1, *truth.shape[1:]))
+    return np.concatenate(
+        [_matched(pool, truth * factors[i : i + at_once]) for i in range(0, draws, at_once)]
+    )
 
 
 def _shuffled(by_name: Array, truth: Array, roster: Roster) -> float:
