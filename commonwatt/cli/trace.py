@@ -1,5 +1,6 @@
 """`commonwatt trace`."""
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import Annotated
@@ -33,13 +34,16 @@ def trace(
     manifest = folder.manifest
     who = "broker" if party is None or party.lower() == "broker" else manifest.party(party)
     entries = following.follow(folder, _warn) if follow else reader.entries(folder, _warn)
-    if not as_json:
-        for line in conversation(entries, manifest, who):
-            print(plain(line), flush=follow)
-    else:
-        lines = (entry.line for entry in entries if entry.seen_by(who, manifest))
-        (_print_lines if follow else _print_array)(lines)
-    sys.stdout.flush()  # So that a closed pipe is noticed here, and not as the interpreter exits.
+    try:
+        if as_json:
+            lines = (entry.line for entry in entries if entry.seen_by(who, manifest))
+            (_print_lines if follow else _print_array)(lines)
+        else:
+            for line in conversation(entries, manifest, who):
+                print(plain(line), flush=follow)
+        sys.stdout.flush()
+    except BrokenPipeError:  # As with `| head`, which is no failure; typer would exit with 1.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _warn(text: str) -> None:

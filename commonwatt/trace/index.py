@@ -78,8 +78,8 @@ class TraceIndex:
         found = bisect_left(self.chapters, slot, key=lambda chapter: chapter.last)
         return self.chapters[found] if found < len(self.chapters) else None
 
-    def update(self, file: BinaryIO, size: int, most: int) -> None:
-        """Read on towards `size`, for about `most` bytes."""
+    def update(self, file: BinaryIO, size: int, most: int, ended: bool = False) -> None:
+        """Read on towards `size`, for about `most` bytes. Once the run has `ended`, no newline is awaited."""
         stop, self.unread = self.size + most, 0
         for offset, chunk in chunks(file, self.size, size):
             if offset >= stop:
@@ -87,7 +87,7 @@ class TraceIndex:
                 return
             whole = chunk.rfind(b"\n") + 1
             rest = chunk[whole:]
-            self.cut = bool(rest.strip()) and parse_line(rest) is None
+            self.cut = bool(rest.strip()) and not (ended and parse_line(rest))
             chunk = chunk[:whole] if self.cut else chunk
             for _, end, message in matches(chunk, _INDEXED):
                 self._note(message, offset + end)

@@ -32,24 +32,18 @@ _REASONS: dict[m.Reason, str] = {
 }
 
 
-def cents(price: int) -> str:
-    return f"{to_cents(price):.6f}".rstrip("0").rstrip(".")
-
-
 def _some(items: Sequence[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
-def _span(prices: Sequence[int]) -> str:
-    low, high = min(prices, default=0), max(prices, default=0)
-    return cents(low) if low == high else f"{cents(low)} to {cents(high)}"
-
-
 class Narrator:
-    def __init__(self, terms: Terms, names: Mapping[str, str], dated: bool = True) -> None:
-        """Without `dated`, a message on one slot does not say which."""
+    def __init__(self, terms: Terms, names: Mapping[str, str], brief: bool = False) -> None:
+        """`brief` rounds more, and leaves out the date, for a page that shows both beside the words."""
         self._zone, self._names = ZoneInfo(terms.calendar.timezone), names
-        self._dated = dated and terms.calendar.slots > 1
+        self._dated = not brief and terms.calendar.slots > 1
+        self._kwh = ("{:,.3f}" if brief else "{:.6f}").format
+        self._cost = ("{:,.2f}" if brief else "{:.4f}").format
+        self._price_digits = 2 if brief else 6
 
     def name(self, party: str | None) -> str:
         return self._names.get(party or "", party or "?")
@@ -65,6 +59,13 @@ class Narrator:
         except (ValueError, OverflowError, OSError):
             return str(stamp)
 
+    def _cents(self, price: int) -> str:
+        return f"{to_cents(price):.{self._price_digits}f}".rstrip("0").rstrip(".")
+
+    def _span(self, prices: Sequence[int]) -> str:
+        low, high = self._cents(min(prices, default=0)), self._cents(max(prices, default=0))
+        return low if low == high else f"{low} to {high}"
+
     def _at(self, stamps: Sequence[int]) -> str:
         when = self.when(min(stamps, default=0))
         if len(stamps) != 1:
@@ -74,7 +75,7 @@ class Narrator:
     def say(self, message: m.Message | None) -> str:
         match message:
             case m.Tariff():
-                span = f"retail {_span(message.retail)}, feed-in {_span(message.feed_in)} cents/kWh"
+                span = f"retail {self._span(message.retail)}, feed-in {self._span(message.feed_in)} cents/kWh"
                 return f"tariff from {self.when(message.start)}: {span}"
             case m.Call():
                 return f"the market is {message.phase}{self._only(message.only)}"
@@ -92,19 +93,9 @@ class Narrator:
             case m.Award():
                 return self._award(message)
             case m.Order():
-                owed = (
-                    f"; owes RUs {sum(to.values()):.2f} cents for {month}"
-                    for month, to in message.owed.items()
-                )
-                return f"{self._at(message.slots)}orders {sum(message.grid_kwh):.6f} kWh{''.join(owed)}"
+                return self._order(message)
             case m.Result():
-                cost, baseline = (
-                    sum(getattr(s, key) for s in message.slots) for key in ("cost", "baseline_cost")
-                )
-                at = self._at([slot.slot for slot in message.slots])
-                return (
-                    f"{at}settled at a cost of {cost:.4f} cents, against {baseline:.4f} from the grid alone"
-                )
+                return self._result(message)
             case m.Invoice():
                 return f"sealed invoice for {message.month}"
             case m.Receipt():
@@ -127,34 +118,52 @@ class Narrator:
 
     def _price(self, price: m.Price) -> str:
         asked = list(chain.from_iterable(price.prices))
-        what = f"{len(asked)} prices, {_span(asked)}" if len(asked) > 3 else ", ".join(map(cents, asked))
+        what = (
+            f"{len(asked)} prices, {self._span(asked)}"
+            if len(asked) > 3
+            else ", ".join(map(self._cents, asked))
+        )
         again = f" AGAIN ({price.retry})" if price.retry else ""
         return f"{self._at(price.slots)}round {price.round}{again}: {what} cents/kWh?{self._only(price.only)}"
 
     def _offer(self, offer: m.Offer) -> str:
         if offer.masked is not None:
-            return "offers, masked: " + _some([str(value) for row in offer.masked for value in row], 2)
+            return "offers, masked: " + _some([str(value) for row in offer.masked for value in row], 1)
         values = [value for row in offer.kwh or () for value in row]
         if len(values) > 8:
-            return f"makes {len(values)} offers, from {min(values):.6f} to {max(values):.6f} kWh"
-        return f"offers {', '.join(f'{value:.6f}' for value in values)} kWh"
+            return (
+                f"makes {len(values)} offers, from {self._kwh(min(values))} to {self._kwh(max(values))} kWh"
+            )
+        return f"offers {', '.join(map(self._kwh, values))} kWh"
 
     def _search(self, search: m.Search) -> str:
         groups = [f"{self.name(group)} ({why})" for group, why in search.left_out.items()]
         out = f"LEAVES OUT {_some(groups)}; " if groups else ""
         if len(search.slots) != 1:
+            at = self._at([tried.slot for tried in search.slots])
             best = sum(tried.best_cost for tried in search.slots)
-            return f"{out}{self._at([tried.slot for tried in search.slots])}minimum so far {best:.4f} cents in all"
+            return f"{out}{at}lowest cost so far {self._cost(best)} cents in all"
         (tried,) = search.slots
-        one = len(tried.costs) == len(tried.supply_kwh) == 1
-        now = f"supply {tried.supply_kwh[0]:.6f} kWh, cost {tried.costs[0]:.4f}; " if one else ""
-        where = "from the grid alone" if tried.best_price is None else f"at {cents(tried.best_price)}"
-        return f"{out}{now}minimum so far {tried.best_cost:.4f} {where}"
+        now = ""
+        if len(tried.costs) == len(tried.supply_kwh) == 1:
+            now = f"supply {self._kwh(tried.supply_kwh[0])} kWh, cost {self._cost(tried.costs[0])}; "
+        where = "from the grid alone" if tried.best_price is None else f"at {self._cents(tried.best_price)}"
+        return f"{out}{now}{'lowest' if now else 'lowest cost so far'} {self._cost(tried.best_cost)} {where}"
 
     def _award(self, award: m.Award) -> str:
         traded = [price for price in award.prices if price is not None]
         absent = [self.name(group) for group in dict.fromkeys(chain.from_iterable(award.absent))]
-        what = f"price {_span(traded)} cents/kWh" if traded else "no trade"
+        what = f"price {self._span(traded)} cents/kWh" if traded else "no trade"
         if traded and len(award.shares) == 1:
             what += f", taking {award.shares[0]:.1%} of each offer"
         return f"{self._at(award.slots)}AWARD: {what}" + (f"; not counted: {_some(absent)}" if absent else "")
+
+    def _order(self, order: m.Order) -> str:
+        owed = (f"; owes RUs {sum(to.values()):,.2f} cents for {month}" for month, to in order.owed.items())
+        return f"{self._at(order.slots)}orders {self._kwh(sum(order.grid_kwh))} kWh{''.join(owed)}"
+
+    def _result(self, result: m.Result) -> str:
+        cost = self._cost(sum(slot.cost for slot in result.slots))
+        baseline = self._cost(sum(slot.baseline_cost for slot in result.slots))
+        at = self._at([slot.slot for slot in result.slots])
+        return f"{at}pays {cost} cents, against {baseline} from the grid alone"

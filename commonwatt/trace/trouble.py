@@ -60,14 +60,15 @@ class Watcher:
         if sender in self._gone:
             self._gone.remove(sender)
             return Trouble("reconnected", "Its first word since it went.")
-        routine = (
-            status.state == "done" or status.tariff or status.beat is not None or status.next == self._end
+        if status.state == "done" or status.tariff is not None or status.beat is not None:
+            return None
+        if sender not in self._trading or status.next == self._end:
+            return None
+        if status.next is not None and status.next < self._from:
+            return Trouble("behind", "It has reconnected or missed a settlement, and asks for what it lacks.")
+        return Trouble(
+            "back", "Nobody asked for this status: it has reconnected, or wants to be counted again."
         )
-        if sender in self._trading and not routine:
-            return Trouble(
-                "back", "Nobody asked for this status: the party has reconnected, or is catching up."
-            )
-        return None
 
     def _price(self, price: m.Price) -> Trouble | None:
         question = (price.slots[0], price.round)
@@ -97,7 +98,7 @@ class Watcher:
     def _leave_out(self, search: m.Search) -> Trouble:
         members = [ru for group in search.left_out for ru in self._groups.get(group, ())]
         self._left_out.update(members)
-        silent = [group for group, why in search.left_out.items() if why in ("silent", "away")]
+        silent = [group for group, why in search.left_out.items() if why == "silent"]
         if not silent:
             return Trouble("left out", "The SFC goes on without them, and works out earlier costs anew.")
         missing: tuple[str, ...] = ()

@@ -69,7 +69,7 @@ class Working:
 class Page:
     def __init__(self, manifest: Manifest, chapter: Chapter, number: int) -> None:
         self._chapter, self._prefix = chapter, topics.prefix(manifest.terms.community)
-        self._narrator = Narrator(manifest.terms, manifest.names, dated=False)
+        self._narrator = Narrator(manifest.terms, manifest.names, brief=True)
         self._watcher = Watcher(manifest, chapter.first)
         self._read = chapter.start + number * PAGE
         self._end = self._read + PAGE

@@ -28,6 +28,7 @@ def privacy(run: RunFolder, most_rus: int, most_slots: int) -> dict[str, Any]:
     return {
         "verdict": found["verdict"],
         "slots": found["slots"],
+        "listed_at": found["rus_start"],
         "scores": {party: {key: found[party][key] for key in _SCORES} for party in _PARTIES},
         "rus": [{key: ru[key] for key in _GUESSES} for ru in found["rus"][:_MOST_RUS_LISTED]],
     }

@@ -48,7 +48,7 @@ class Reading:
         if self.run.trace.exists():
             with open_trace(self.run) as file:
                 self._trace = os.fstat(file.fileno())
-                self.index.update(file, self._trace.st_size, most)
+                self.index.update(file, self._trace.st_size, most, ended)
         if ended and not self.finished and not self.index.unread:
             self.finished = True
             self._read_files(summary)
@@ -92,6 +92,7 @@ class Reading:
             "calendar": terms.calendar.model_dump(),
             "offers": terms.offers,
             "search": manifest.sfc.search,
+            "lossy": bool(manifest.faults and manifest.faults.loss),
             "battery": manifest.sfc.battery is not None,
             "names": list(manifest.names.items()),
             "groups": list(manifest.sfc.groups.items()),

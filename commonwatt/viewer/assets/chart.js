@@ -1,7 +1,5 @@
 // Axes, legends and paths, as plain SVG.
 
-const MARGIN = { top: 26, right: 10 };
-
 /** Round values that span `low` to `high`. */
 function ticks(low, high, wanted) {
   if (!(high - low > 1e-9 * Math.abs(high))) [low, high] = [low === 0 ? 0 : low - 1, high + 1];
@@ -18,11 +16,11 @@ function extent(values) {
 }
 
 /** Empty axes, and the scales to draw on them with. `xTicks` holds pairs of a value and its label. */
-function axes({ width, height, left, xSpan, xTicks, xTitle, yTicks, yTitle }) {
-  const [right, bottom] = [width - MARGIN.right, height - (xTitle ? 38 : 20)];
+function axes({ width, height, left, top = 26, xSpan, xTicks, xTitle, yTicks, yTitle }) {
+  const [right, bottom] = [width - 10, height - (xTitle ? 38 : 20)];
   const scale = (low, high, from, to) => (value) => +(from + ((value - low) / (high - low)) * (to - from)).toFixed(2);
   const x = scale(...xSpan, left, right);
-  const y = scale(yTicks[0], yTicks.at(-1), bottom, MARGIN.top);
+  const y = scale(yTicks[0], yTicks.at(-1), bottom, top);
   const text = (content, atX, atY, anchor, kind) => svg("text", { x: atX, y: atY, "text-anchor": anchor, class: kind }, content);
   const node = svg(
     "svg",
@@ -41,7 +39,7 @@ function axes({ width, height, left, xSpan, xTicks, xTitle, yTicks, yTitle }) {
   );
   const mark = (kind, d) => node.appendChild(svg("path", { class: `mark ${kind}`, d }));
   const note = (content, atX, atY, anchor) => node.append(text(content, atX, atY, anchor, "note"));
-  return { node, x, y, left, right, top: MARGIN.top, bottom, mark, note };
+  return { node, x, y, left, right, top, bottom, mark, note };
 }
 
 const roomFor = (yTicks) => 12 + 6.6 * Math.max(...yTicks.map((value) => number(value, 0, 6).length));

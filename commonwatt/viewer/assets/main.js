@@ -56,6 +56,7 @@ function begin(setting) {
     width = document.body.clientWidth;
     requestAnimationFrame(() => [refilter(), drawTimeline()]);
   }).observe(document.body);
+  new ResizeObserver(() => layout && drawRows()).observe(byId("scroller"));
 }
 
 function absorb(state) {

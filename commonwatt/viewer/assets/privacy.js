@@ -37,18 +37,24 @@ function guessTable({ rus }) {
 
 function drawPrivacy() {
   const { audit } = view;
-  refill(byId("sees"), view.as, whatItSees);
+  const lost = view.run.lossy && !isOutsider() && " This run lost messages on purpose, and the trace cannot tell which never arrived.";
+  refill(byId("sees"), view.as, () => [whatItSees(), lost]);
   refill(byId("audit-body"), `${view.as} ${view.progress.phase} ${JSON.stringify(audit)}`, () => {
     if (!audit) return empty(["finished", "closed"].includes(view.progress.phase) ? "Running the audit…" : "The audit follows when the run has ended.");
     if (audit.absent) return empty(audit.absent);
     const { slots } = view.run.calendar;
-    const sample = audit.slots < slots ? ` From ${number(audit.slots)} of the ${counted(slots, "slot")}; commonwatt audit does more.` : "";
-    const some = audit.rus.length < view.run.rus.length && aside(`${number(audit.rus.length)} of the ${counted(view.run.rus.length, "RU")} are listed.`);
+    const sample = audit.slots < slots ? ` From the first ${number(audit.slots)} of ${counted(slots, "slot")}; commonwatt audit covers all.` : "";
+    const listed = [
+      audit.rus.length < view.run.rus.length && `The first ${counted(audit.rus.length, "RU")}.`,
+      slots > 1 && audit.listed_at && `Values are those of ${audit.listed_at.slice(0, 16).replace("T", " ")}.`,
+      audit.rus.some((ru) => ru.k_guess == null) && "A dash: no guess by name.",
+      view.run.offers === "masked" && "Masks hide whose values are whose; a group’s sums can still give values away.",
+    ];
     return [
       el("p", { id: "verdict" }, audit.verdict),
       scoreTable(audit),
       aside(`How often an RU’s private preference, k, is guessed within 1%. In brackets, by chance alone.${sample}`),
-      audit.rus.length > 0 && [guessTable(audit), some],
+      audit.rus.length > 0 && [guessTable(audit), listed.some(Boolean) && aside(listed.filter(Boolean).join(" "))],
     ];
   });
 }

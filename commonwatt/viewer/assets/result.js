@@ -28,12 +28,12 @@ function drawResult() {
   const [any, soFar] = [total.slots > 0, total.slots < slots ? " so far" : ""];
   const or = (text, otherwise = "–") => (any ? text : otherwise);
   const share = total.bought_kwh / (total.bought_kwh + total.grid_kwh);
-  const drawn = `${amount(Math.abs(total.grid_kwh))} kWh ${total.grid_kwh < 0 ? "went to" : "came from"} the grid`;
+  const drawn = `${amount(Math.abs(total.grid_kwh))} ${total.grid_kwh < 0 ? "to" : "from"} the grid`;
   const found = slots === 1 ? `Found in round ${view.slots.best_round[0]}` : "Mean, weighted by energy";
   fill(
     byId("result"),
     tile(`The SFC’s cost${soFar}`, or(amount(total.cost)), "cents", or(saving(total), "No slot is settled yet")),
-    tile(`Bought locally${soFar}`, or(amount(total.bought_kwh)), "kWh", or(share <= 1 ? `${percent(share, 0)} of its needs; ${drawn}` : drawn, "")),
+    tile(`Bought locally${soFar}`, or(amount(total.bought_kwh)), "kWh", or(share <= 1 ? `${percent(share, 0)} of all; ${drawn}` : drawn, "")),
     tile("Price paid to RUs", number(total.price, 2), "cents/kWh", or(total.price == null ? "There was no trade" : found, "")),
     tile(
       "Degraded slots",

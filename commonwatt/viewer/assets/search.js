@@ -33,7 +33,7 @@ function searchAxes(steps, width, retail) {
   const yTicks = ticks(low - 0.04 * (high - low), high + 0.04 * (high - low), 5);
   const xTicks = ticks(...extent([...all.map(([price]) => price), retail]), width / 80);
   return axes({
-    ...{ width, height: 270, left: roomFor(yTicks), xSpan: [xTicks[0], xTicks.at(-1)], yTicks },
+    ...{ width, height: 280, top: 44, left: roomFor(yTicks), xSpan: [xTicks[0], xTicks.at(-1)], yTicks },
     xTicks: xTicks.map((value) => [value, number(value, 0, 6)]),
     xTitle: "Price offered to RUs (cents/kWh)",
     yTitle: "The SFC’s cost (cents)",
@@ -41,16 +41,16 @@ function searchAxes(steps, width, retail) {
 }
 
 function markReferences({ x, y, left, right, top, bottom, mark, note }, alone) {
-  if (alone != null) {
-    mark("alone", `M${left} ${y(alone)}H${right}`);
-    note("Grid alone", left + 4, y(alone) - 5, "start");
-  }
   const price = view.slots.price[view.slot];
+  if (alone != null) {
+    const [end, anchor] = price != null && x(price) > right - 70 ? [left + 4, "start"] : [right - 8, "end"];
+    mark("alone", `M${left} ${y(alone)}H${right}`);
+    note("No trade", end, y(alone) - 5, anchor);
+  }
   if (price == null) return;
-  const flip = x(price) > right - 190;
-  mark("settled", `M${x(price)} ${top}V${bottom}`);
-  const text = `Equilibrium ${number(price, 2)}, round ${view.slots.best_round[view.slot]}`;
-  note(text, x(price) + (flip ? -6 : 6), top + 0.42 * (bottom - top), flip ? "end" : "start");
+  mark("settled", `M${x(price)} ${top - 8}V${bottom}`);
+  const text = `Equilibrium: ${number(price, 2)}, round ${view.slots.best_round[view.slot]}`;
+  note(text, clamp(x(price), left + 70, right - 85), top - 13, "middle");
 }
 
 function searchChart(steps, past, width) {
@@ -81,7 +81,7 @@ function searchSoFar(last) {
   const [price, cost] = last.best;
   const restated = last.restated ? " Demand or the RUs counted changed, so earlier costs were worked out anew." : "";
   const lead = el("b", {}, `After round ${last.round}: `);
-  if (price == null) return [lead, `no price beats the grid alone, at ${number(cost, 2)} cents.${restated}`];
+  if (price == null) return [lead, `no price beats buying all from the grid, at ${number(cost, 2)} cents.${restated}`];
   return [lead, `the lowest cost is ${number(cost, 2)} cents, at ${number(price, 2, 4)} cents/kWh.${restated}`];
 }
 

@@ -52,7 +52,7 @@ function arrow(row, { from, to }) {
 }
 
 function words(row) {
-  if (!row.members) return [row.sender && el("b", {}, view.run.nameOf(row.sender)), " ", row.text];
+  if (!row.members) return [row.sender && el("b", { class: `sender by-${view.run.roleOf(row.sender)}` }, view.run.nameOf(row.sender)), " ", row.text];
   const parties = new Set(row.members.map((each) => addressee(each) ?? each.sender));
   const masked = row.kind === "offer" && view.run.offers === "masked" ? "masked " : "";
   const what = counted(row.members.length, `${masked}${row.kind}${row.kind === "status" ? " message" : ""}`);

@@ -1,0 +1,70 @@
+import pytest
+
+import commonwatt
+from commonwatt.protocol import messages as m
+from commonwatt.simulation.enrolment import manifest_of
+from commonwatt.trace.trouble import Watcher
+from tests.support import community
+
+MANIFEST = manifest_of(commonwatt.load(community(slots=3)))
+BEFORE, NOW = map(MANIFEST.terms.calendar.stamp, (0, 1))
+
+
+def price(round=0, retry=None):
+    return "sfc", m.Price(round=round, slots=[NOW], prices=[[10**7]], retry=retry)
+
+
+def offer(ru="ru1", slot=NOW):
+    return ru, m.Offer(slot=slot, round=0, masked=[[1]])
+
+
+def status(state="ready", next=NOW, **more):
+    return "ru1", m.Status(state=state, next=next, **more)
+
+
+def leave_out(why):
+    return "sfc", m.Search(round=0, slots=[], left_out={"group-1": why})
+
+
+def award(slot):
+    return "sfc", m.Award(slots=[slot], prices=[None], shares=[0], absent=[[]])
+
+
+def last_trouble(script):
+    watcher = Watcher(MANIFEST, 1)
+    return [watcher.see(*said) for said in script][-1]
+
+
+@pytest.mark.parametrize(
+    ("label", "script"),
+    [
+        (None, [price(), offer()]),
+        (None, [price(), price(1), offer()]),  # The observer's copy may be overtaken.
+        (None, [("sfc", m.Call(phase="opening")), status()]),
+        (None, [status(tariff=NOW)]),
+        (None, [award(NOW)]),
+        ("retry", [price(), price(retry=1)]),
+        ("late", [price(), price(retry=1), offer()]),
+        ("repeat", [price(), offer(), offer()]),
+        ("repeat", [price(), price()]),
+        ("too late", [price(), offer(slot=BEFORE)]),
+        ("not counted", [price(), leave_out("away"), offer()]),
+        ("left out", [price(), leave_out("refused")]),
+        ("refused", [("ru1", m.Refusal(slot=NOW, round=0, reason="over-budget"))]),
+        ("gone", [status("gone")]),
+        ("away", [status("gone", until=NOW)]),
+        ("reconnected", [status("gone"), status()]),
+        ("back", [price(), offer(), status()]),
+        ("behind", [status(next=BEFORE)]),
+        ("catch-up", [award(BEFORE)]),
+        ("malformed", [("ru1", None)]),
+    ],
+)
+def test_the_last_message_is_labelled(label, script):
+    trouble = last_trouble(script)
+    assert (trouble and trouble.label) == label
+
+
+def test_only_the_silent_members_of_a_group_are_marked_missing():
+    trouble = last_trouble([price(), *map(offer, ("ru1", "ru3", "ru4", "ru5")), leave_out("silent")])
+    assert (trouble.label, trouble.parties) == ("missing", ("ru2",))

@@ -1,0 +1,253 @@
+"""The page in headless Chromium. The `page` fixture also fails a test on a console error or an outside request."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from commonwatt.simulation.run_folder import RunFolder
+from commonwatt.trace.reader import entries
+from commonwatt.viewer import passage, report
+from tests.support import COMMAND, runs
+
+api = pytest.importorskip("playwright.sync_api")
+expect = api.expect
+pytestmark = pytest.mark.browser
+
+CURRENT = '.row[aria-selected="true"]'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Playwright keeps an event loop in this thread, so it must be gone before other modules' tests run."""
+    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if chromium is None:
+        pytest.skip("there is no Chromium on the PATH")
+    expect.set_options(timeout=60_000)
+    with api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def page(browser, serve):
+    """A tab that fails its test on any console error, dialog, or request to another origin than its own."""
+    tab = browser.new_page(viewport={"width": 1280, "height": 900})
+    tab.set_default_timeout(60_000)
+    tab.complaints, origins = [], set()
+    tab.on("console", lambda said: tab.complaints.append(said.text))
+    tab.on("pageerror", lambda error: tab.complaints.append(error.stack))
+    tab.on("dialog", lambda dialog: (tab.complaints.append(dialog.message), dialog.dismiss()))
+    tab.on("request", lambda request: origins.add("/".join(request.url.split("/")[:3])))
+    yield tab
+    tab.close()
+    assert tab.complaints == []
+    assert len(origins) == 1
+
+
+def says(page, selector, text):
+    expect(page.locator(selector)).to_contain_text(text)
+
+
+def enter(page, selector, value):
+    page.fill(selector, str(value))
+    page.press(selector, "Enter")
+
+
+def points(page):
+    return page.get_attribute("#search .chart .asked", "d").count("M")
+
+
+def look_at_round_34(page):
+    enter(page, "#round", 33)
+    says(page, "#search-readout", "After round 33")
+    assert points(page) == 34
+    page.click("#round-on")
+    says(page, "#search-readout", "After round 34: the lowest cost is 1,914.29 cents, at 25.45 cents/kWh")
+    assert points(page) == 35
+    page.locator(".row", has_text="ru1 offers 7.464 kWh").click()
+    says(page, "#topic", "/offer/ru1")
+    says(page, "#payload", '"round":34,"kwh":[[7.463654')
+    page.click('[data-as="ru"]')
+    page.select_option("#as-ru", "ru2")
+    says(page, "#search-body", "ru2 is not sent")
+    expect(page.locator(".row", has_text="ru2 offers 6.874 kWh")).to_be_visible()
+    assert set(page.locator('.row[data-kind="offer"] .sender').all_inner_texts()) == {"ru2"}
+    page.click('[data-as="sfc"]')
+    assert len(set(page.locator('.row[data-kind="offer"] .sender').all_inner_texts())) == 5
+
+
+@pytest.mark.parametrize("served", [True, False], ids=["view", "report"])
+def test_a_replay_of_the_papers_case(page, serve, paper, served):
+    page.goto(serve(paper) if served else (paper / "report.html").as_uri())
+    says(page, "#result", "36.2% less than the grid alone (3,000.00)")
+    says(page, "#gains tbody tr:first-child", "87.77")
+    says(page, "#search", "Equilibrium: 25.45, round 34")
+    says(page, CURRENT, "AWARD")
+    says(page, "#audit .scrolls tbody tr:first-child", "ru190.0090.0010.0010.00")
+    look_at_round_34(page)
+    assert ("true k and generation" in page.inner_text("#footer")) == (not served)
+
+
+def test_a_live_run_from_before_it_begins_until_after_it_ends(page, serve, tmp_path):
+    page.goto(serve(tmp_path / "run"))
+    says(page, "#blank", "does not exist yet")
+    command = [*COMMAND, "run", "--out", tmp_path / "run", "--pace", "0.1"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as run:
+        try:
+            says(page, "#search-readout", "After round")
+            assert page.inner_text("#phase") == "Live"
+            assert points(page) < 104
+            says(page, "#search-readout", re.compile(r"After round (3[5-9]|[4-9]\d|1\d\d)"))
+            page.click("#play")
+            look_at_round_34(page)
+            says(page, "#phase", "Finished")
+            assert run.wait(60) == 0
+        finally:
+            run.terminate()
+    expect(page.locator("#round")).to_have_value("34")  # The reader keeps their place.
+    says(page, "#result", "1,914.29")
+    says(page, "#gains tbody tr:first-child", "87.77")
+    says(page, "#verdict", "5 of 5")
+
+
+def test_a_live_page_moves_on_with_the_slots_and_ends_up_with_every_message(page, serve, day, tmp_path):
+    lines = (day / "trace.jsonl").read_bytes().splitlines(keepends=True)
+    prices = [number for number, line in enumerate(lines) if b'/price"' in line]
+    trace = runs.killed(day, tmp_path / "run", prices[0] + 1, age=0) / "trace.jsonl"
+    page.goto(serve(trace.parent))
+    says(page, "#result", "No slot is settled yet")
+    for count in (prices[-1] + 1, len(lines)):
+        with trace.open("ab") as file:
+            file.write(b"".join(lines[:count])[file.tell() :])
+        says(page, "#payload", lines[count - 1].split(b'"payload":')[1][:-2].decode())
+    expect(page.locator("#slot")).to_have_value("7")
+    last = max(number for number, line in enumerate(lines[: prices[-1]]) if b'/result"' in line)
+    says(page, "#position", f"of {len(lines) - last - 1}")
+    assert page.evaluate("view.slots.degraded") == [0, 0, 0, 0, 1, 1, 0, 0]
+
+
+def test_a_viewpoint_shows_what_the_access_rules_deliver(page, paper):
+    page.goto((paper / "report.html").as_uri())
+    run = RunFolder(paper)
+    trace = list(entries(run, pytest.fail))
+    for button, party in [("sfc", "sfc"), ("ru", "ru1"), ("grid", "grid"), ("broker", "broker")]:
+        page.click(f'[data-as="{button}"]')
+        seen = [entry.path for entry in trace if entry.seen_by(party, run.manifest)]
+        assert page.evaluate("view.rows.map((row) => row.topic)") == seen
+
+
+def test_playing_stepping_scrubbing_and_filtering_by_keyboard(page, paper):
+    page.goto((paper / "report.html").as_uri())
+    page.select_option("#speed", "60")
+    page.press("#play", "Enter")
+    says(page, "#search-readout", re.compile(r"After round \d\d?:"))
+    page.press("#scroller", " ")
+    says(page, "#play", "Play")
+    page.press("#scrub", "Home")
+    says(page, "#position", "Message 1 of")
+    page.press("#scroller", "ArrowDown")
+    says(page, "#position", "Message 2 of")
+    page.press("#scroller", "PageDown")
+    says(page, "#search-readout", "After round 0")
+    page.press("#search .plot", "ArrowRight")
+    says(page, "#search-readout", "At 8.46 cents/kWh: RUs offer 0.36 kWh")
+    page.select_option("#kind", "invoice")
+    page.select_option("#party", "ru4")
+    assert set(page.locator(".row .say").all_inner_texts()) == {"ru4 sealed invoice for 2024-01"}
+    page.select_option("#kind", "refusal")
+    says(page, "#no-rows", "No message here matches")
+
+
+def test_slots_open_from_the_chart_and_names_and_masks_stay_exact(page, serve, day):
+    page.goto(serve(day))
+    says(page, "#name", runs.MARKUP)
+    says(page, "#gains", runs.MARKUP)
+    assert page.locator("img").count() == 0
+    for title in ("Price (cents/kWh)", "Energy (kWh per slot)", "Stored (kWh)", "Degraded"):
+        says(page, "#timeline", title)
+    page.click("#timeline-plot", position={"x": 690, "y": 100})
+    expect(page.locator("#slot")).to_have_value("5")
+    says(page, CURRENT, "not counted: group-2")
+    says(page, "#incidents", "3 of 6 RUs counted; group-2 was away")
+    page.press("#timeline-plot", "Home")
+    page.keyboard.press("Enter")
+    expect(page.locator("#slot")).to_have_value("1")
+    page.select_option("#kind", "offer")
+    page.press("#scroller", "Home")
+    offer = next(entry.payload for entry in entries(RunFolder(day), pytest.fail) if entry.kind == "offer")
+    assert max(offer["masked"][0]) > 2**53
+    assert json.loads(page.inner_text("#payload")) == offer
+
+
+def test_faults_are_visible(page, serve, silence):
+    page.goto(serve(silence))
+    says(page, "#phase", "Closed")
+    says(page, "#incidents", re.compile(r"ru3 was silent; \d+ retr(y|ies); 1 departure"))
+    page.select_option("#kind", "!")
+    labels = set(page.evaluate("view.rows.map((row) => row.trouble[0])"))
+    assert labels >= {"gone", "retry", "missing", "degraded", "reconnected", "not counted"}
+    page.locator(".row", has_text="LEAVES OUT ru3").click()
+    says(page, "#detail", "A reply never came")
+    expect(page.locator(f"{CURRENT} .cross")).to_have_count(1)
+
+
+def test_a_crowd_is_folded_and_a_long_slot_is_paged(page, serve, crowd, monkeypatch):
+    monkeypatch.setattr(passage, "PAGE", 2**14)
+    page.goto(serve(crowd))
+    says(page, CURRENT, "AWARD")
+    expect(page.locator(".lane")).to_have_count(2 + 5)
+    enter(page, "#round", 0)
+    says(page, "#search-readout", "After round 0")
+    page.locator(".row", has_text="masked offers from").first.click()
+    first = page.inner_text("#topic")
+    page.fill("#member", "2")
+    assert page.inner_text("#topic") != first
+    page.press("#scroller", "End")
+    part = page.inner_text("#page")
+    page.press("#scroller", "ArrowDown")
+    expect(page.locator("#page")).not_to_have_text(part)
+    page.click('[data-as="ru"]')
+    expect(page.locator(".lane:not(.apart)")).to_have_text(["ru1RU"])
+
+
+def test_a_report_says_what_it_leaves_out(page, day, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "MESSAGE_BYTES", 0)
+    run = RunFolder(runs.copy(day, tmp_path / "run"))
+    report.write_report(run, json.loads(run.summary.read_text()))
+    page.goto((run.path / "report.html").as_uri())
+    says(page, "#footer", "from 2 of the 8 slots")
+    enter(page, "#slot", 1)
+    says(page, "#no-rows", "leaves out these messages")
+    page.click("#no-rows button")
+    says(page, CURRENT, "AWARD")
+
+
+def test_a_killed_replaced_and_damaged_run_and_a_lost_server(page, serve, paper, day, tmp_path):
+    run = runs.killed(paper, tmp_path / "run", 100)
+    page.goto(serve(run))
+    says(page, "#notices", "cut off in the middle of line 101")
+    says(page, "#phase", "Stopped")
+    says(page, "#position", "Message 100 of 100")
+    (run / "run.json").write_text("{")
+    says(page, "#blank", "This run cannot be shown")
+    runs.copy(day, tmp_path / "next")
+    shutil.rmtree(run)
+    (tmp_path / "next").rename(run)
+    says(page, "#about", "8 slots")
+    says(page, "#verdict", "SFC")
+    serve.stop()
+    says(page, "#phase", "Not connected")
+    page.close()
+    page.complaints[:] = [said for said in page.complaints if "net::ERR_" not in said]
+
+
+def test_the_page_holds_together_on_a_phone_in_the_dark(page, day):
+    page.emulate_media(color_scheme="dark")
+    page.goto((day / "report.html").as_uri())
+    says(page, "#verdict", "SFC")
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.wait_for_selector("#lanes.tall")
+    assert page.evaluate("document.documentElement.scrollWidth") == 340
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(16, 19, 24)"
