@@ -18,7 +18,7 @@ from commonwatt.game.cost import cost
 from commonwatt.game.search import Curve, Slot
 
 # The grid has at least _FEWEST steps, and up to _MOST so that a slot at full power crosses _STEPS_A_SLOT.
-_FEWEST, _MOST, _STEPS_A_SLOT = 100, 1000, 8
+_FEWEST, _MOST, _STEPS_A_SLOT = 100, 1000, 24
 # Cents per kWh moved, only to break ties: of two equal plans, wait, for later offers may be better.
 _RELUCTANCE = 1e-7
 # Under the "paper" cost a slot without demand loses its whole trade, so leaving this many kWh can pay.

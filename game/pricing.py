@@ -26,7 +26,7 @@ def group_prices(slot: Slot, k: Array, generation: Array, essential: Array, grou
     """The prices, one for each group, that cost the SFC least.
 
     This is exact while demand is no limit, and always for one group or for groups of one. Otherwise a group's
-    cost need not be convex, and the result can be a little above the least, though never above one price's.
+    cost need not be convex, and the result can be above the least, though never above one price's.
     """
     everyone = _deal(slot, [slice(None)], [exact(slot, k, generation, essential)], len(k))
     if len(groups) == 1 or np.isnan(everyone.prices).all():

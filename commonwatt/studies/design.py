@@ -74,6 +74,8 @@ def read_study(path: Path | None, vary: Sequence[str] = (), **flags: Any) -> Stu
     if path and document.keys() & {"grid", "sfc", "ru"} and "vary" not in document:
         document = {"scenario": path.name}
     problems = Problems(str(path or "study"))
+    if isinstance(document.get("plot"), str):
+        document["plot"] = [document["plot"]]
     given = {key: value for key, value in flags.items() if value is not None}
     named = {"name": path.stem[:100]} if path else {}
     study, _ = problems.table(Study, named | document | given, "")
@@ -159,10 +161,7 @@ def check(runs: Sequence[Run]) -> list[list[str]]:
     actors = []
     for run in runs:
         try:
-            rus = run.load().rus
-            if external := [unit.name for unit in rus if unit.household is None]:
-                raise InputError(f"{run.scenario}: {external[0]} is external, and a study cannot score it")
-            actors.append([ru.name for ru in rus if ru.household and ru.household.acts_as_k is not None])
+            actors.append(_check(run))
         except InputError as error:
             for problem in error.problems:
                 found.setdefault(problem, run)
@@ -171,3 +170,12 @@ def check(runs: Sequence[Run]) -> list[list[str]]:
     if found:
         raise InputError(*(f"{problem} (with {run})" for problem, run in found.items()))
     return actors
+
+
+def _check(run: Run) -> list[str]:
+    scenario, file = run.load(), run.scenario or "the paper's case"
+    if external := [unit.name for unit in scenario.rus if unit.household is None]:
+        raise InputError(f"{file}: {external[0]!r} is external, and a study cannot score it")
+    if scenario.faults and run.solver == "exact":
+        raise InputError(f"{file}: [faults]: the exact solver sends no messages; use the broker")
+    return [ru.name for ru in scenario.rus if ru.household and ru.household.acts_as_k is not None]

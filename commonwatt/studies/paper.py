@@ -51,7 +51,7 @@ def reproduce(out: Path | None, progress: Callable[[int, int], None]) -> tuple[P
             page.links(["comparison.csv"]),
         ]
         parts += [part for section in sections for part in _markup(section)]
-        page.write_page(folder / PAGE, "The paper, reproduced", parts)
+        page.write_page(folder / PAGE, "The paper, worked out again", parts)
     return folder, sections
 
 

@@ -86,9 +86,9 @@ def _figure_3(trades: Trades) -> Section:
         "Fig. 3",
         "When the battery charges",
         SOURCES["broker"],
-        f"The paper does not print its tariff, so Figs. 3, 7 and 8 use one of ours, in cents/kWh: {steps}. The "
+        f"The paper's text gives no tariff, so Figs. 3, 7 and 8 use one of ours, in cents/kWh: {steps}. The "
         f"battery is the paper's: {CAPACITY} kWh, {POWER} kW and an efficiency of {EFFICIENCY}. It starts empty, and "
-        "aims to fill and to empty.",
+        "aims to fill and to empty. Equation (22) undershoots, so it runs dry before the peak is over.",
         "fig3.csv",
         [{"hour": hour, "retail": TARIFF[hour], "battery_kwh": kwh} for hour, kwh in enumerate(metered)],
         [

@@ -103,7 +103,9 @@ def figure_4(sweep: Sweep) -> Section:
         Series("equilibrium", [best], [float(costs[best])], "points"),
     ]
     columns = zip(rounds, sweep.prices, supply, costs, record, strict=True)
-    remark = f"The paper gives no step. We assume {step:g} cents; half the step would double the count."
+    remark = (
+        f"The paper's text gives no step. We assume {step:g} cents; half the step would double the count."
+    )
     return Section(
         "Fig. 4",
         "Convergence",
@@ -140,7 +142,7 @@ def figure_5(sweep: Sweep) -> Section:
         "Utility at the equilibrium",
         f"{SOURCES['broker']}; equation (1) for the deviations",
         f"What each RU of Fig. 4 gets at the settled price, and what it would get by consuming {_DEVIATION:g} kWh "
-        "less or more. The paper does not say how far its RUs deviate.",
+        "less or more. The paper's text does not say how far its RUs deviate.",
         "fig5.csv",
         [
             {"ru": name, "k": k[i], "choice": label, "consumption_kwh": chosen[i] + kwh, "utility": row[i]}

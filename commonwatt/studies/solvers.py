@@ -11,6 +11,7 @@ import numpy as np
 
 from commonwatt.agents.folder import STORE
 from commonwatt.agents.store import reading
+from commonwatt.errors import RunError
 from commonwatt.game.arrays import Array
 from commonwatt.game.dispatch import daily_plans
 from commonwatt.game.equilibrium import supply
@@ -68,15 +69,18 @@ def slots_of(scenario: Scenario, battery: Array | float = 0.0) -> list[Slot]:
 
 
 def patient(scenario: Scenario) -> Scenario:
-    """With a long timeout, unless the scenario sets its own."""
-    market = scenario.market.model_copy(update={"timeout": scenario.market.timeout or _PATIENCE})
-    return replace(scenario, market=market)
+    """With a long timeout, unless the scenario sets its own, or has faults that the SFC must wait out."""
+    if scenario.market.timeout or scenario.faults:
+        return scenario
+    return replace(scenario, market=scenario.market.model_copy(update={"timeout": _PATIENCE}))
 
 
 def on_broker(scenario: Scenario, scratch: Path | None = None) -> Trades:
     """Run the market in a folder that is then removed, and keep what each RU's own books say."""
     with tempfile.TemporaryDirectory(prefix="commonwatt-", dir=scratch) as folder:
         result = api.run(patient(scenario), out=folder, trace=False, workers=1)
+        if behind := result.summary["incomplete_books"]:
+            raise RunError(f"{behind[0]} left before the last award, so it cannot be scored")
         sales = [_sales(RunFolder(result.folder).party(unit.id).path) for unit in scenario.rus]
         cost, battery = (np.array([row[key] for row in result.slots]) for key in ("cost", "battery_kwh"))
     prices, offers, shares = np.stack(sales, axis=2)

@@ -58,7 +58,7 @@ def run_study(
         ]
         labels = list(_labels(runs[0]))
         write_csv(folder / "study.csv", [*labels, *MEASURES, "error"], rows)
-        write_csv(folder / "rus.csv", [*labels, "ru", *RU_MEASURES], _ru_rows(runs, answers))
+        write_csv(folder / "rus.csv", [*labels, "ru_name", *RU_MEASURES], _ru_rows(runs, answers))
         write_plot(folder / "study.html", study, rows)
     return Findings(folder, rows, interrupted)
 
@@ -94,4 +94,4 @@ def _measures(run: Run, actors: Sequence[str], answers: Mapping[str, Scores | st
 def _ru_rows(runs: Sequence[Run], answers: Mapping[str, Scores | str]) -> Iterator[Row]:
     for run in runs:
         if isinstance(scores := answers.get(repr(run)), Scores):
-            yield from (_labels(run) | {"ru": name} | values for name, values in scores.rus.items())
+            yield from (_labels(run) | {"ru_name": name} | values for name, values in scores.rus.items())
