@@ -31,6 +31,10 @@ class LinkDown(Exception):
     """The broker cannot be reached now. Trying again may help."""
 
 
+class Unreachable(LinkDown):
+    """Nothing accepts a connection at the address."""
+
+
 class LinkRefused(Exception):
     """The broker or its certificate is not one that this party can use. Trying again will not help."""
 
@@ -172,7 +176,7 @@ class Link:
 @asynccontextmanager
 async def connect(address: Address, login: Login, dropped: Counter[str]) -> AsyncIterator[Link]:
     """Connect and subscribe. If the connection is lost, the body is interrupted with `LinkDown`."""
-    link, connected = Link(address, login, dropped), False
+    link, connected, failure = Link(address, login, dropped), False, None
     try:
         async with link.client, asyncio.timeout(None) as alarm:
             connected = True
@@ -180,6 +184,9 @@ async def connect(address: Address, login: Login, dropped: Counter[str]) -> Asyn
             try:
                 await _subscribe(link.client, address, login)
                 yield link
+            except Exception as error:
+                failure = None if isinstance(error, aiomqtt.MqttError) else error
+                raise
             finally:
                 watcher.cancel()
     except MqttConnectError as error:
@@ -190,11 +197,14 @@ async def connect(address: Address, login: Login, dropped: Counter[str]) -> Asyn
             ) from None
         raise LinkDown(f"the broker at {address} turned the connection down: {error}") from None
     except (aiomqtt.MqttError, TimeoutError) as error:
+        if failure:
+            raise failure from None  # The body's own error is no outage, even if leaving then fails too.
         if connected:
             raise LinkDown(f"lost the broker at {address}") from None
         if "CERTIFICATE_VERIFY_FAILED" in str(error):
             raise LinkRefused(f"the certificate of the broker at {address} is not trusted: {error}") from None
-        raise LinkDown(f"cannot reach the broker at {address}: {error}") from None
+        down = Unreachable if isinstance(error.__context__, OSError) else LinkDown
+        raise down(f"cannot reach the broker at {address}: {error}") from None
     finally:
         link.close()
 

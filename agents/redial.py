@@ -4,14 +4,14 @@ import random
 from collections.abc import Sequence
 
 from commonwatt.agents.address import Address
-from commonwatt.agents.link import LinkDown, LinkRefused
+from commonwatt.agents.link import LinkDown, LinkRefused, Unreachable
 from commonwatt.protocol.machine import MarketError
 
 _LONGEST_BACKOFF = 1.0
-_BRIEF = 3.0
-"""Seconds. A keep-alive never ends a connection this soon."""
+_BRIEF = 5.0
+"""Seconds. NATS makes each of two rival clients wait for a second or two."""
 _KNOCKS = 8
-"""So many brief connections in a row, each soon regained, mean that something is throwing the agent off."""
+"""So many brief connections in a row, to a broker that stayed up, mean that something throws the agent off."""
 
 
 class Redial:
@@ -20,6 +20,7 @@ class Redial:
         self._attempt = self._failures = self._knocks = 0
         self._lost_at = now
         self._connected_at: float | None = None
+        self._last_used: Address | None = None
         self._refusals: dict[Address, str] = {}
 
     @property
@@ -29,7 +30,7 @@ class Redial:
     def connected(self, now: float) -> None:
         if now - self._lost_at > _BRIEF:
             self._knocks = 0
-        self._connected_at, self._failures = now, 0
+        self._connected_at, self._last_used, self._failures = now, self.address, 0
         self._refusals.clear()
 
     def is_news(self, error: LinkDown | LinkRefused) -> bool:
@@ -41,6 +42,8 @@ class Redial:
         if self._connected_at is not None:
             self._knocks = self._knocks + 1 if now - self._connected_at < _BRIEF else 0
             self._lost_at, self._connected_at = now, None
+        elif isinstance(error, Unreachable) and self.address == self._last_used:
+            self._knocks = 0
         if self._knocks >= _KNOCKS:
             raise MarketError(
                 f"thrown off the broker {_KNOCKS} times in a row, each time just after connecting; "

@@ -93,10 +93,7 @@ class Agent:
                         link = await stack.enter_async_context(connection)
                     _heed_cancellation()
                     redial.connected(clock())
-                    # Only a new connection sheds what the broker has already queued from a muted RU.
-                    with suppress(_Flooded, TimeoutError):
-                        async with asyncio.timeout_at(pardon_at if self._floods.muted else None):
-                            await self._serve(link)
+                    await self._serve_until(link, pardon_at)
             except (LinkDown, LinkRefused) as error:
                 _heed_cancellation()
                 if machine.finished or (machine.done and machine.me != SFC and clock() >= machine.wake):
@@ -105,6 +102,18 @@ class Agent:
                 if news:
                     self._warn(f"{error}; trying again for up to {machine.terms.outage:g} s")
                 await asyncio.sleep(pause)
+
+    async def _serve_until(self, link: Link, pardon_at: float) -> None:
+        """Also returns when an RU is muted or pardoned: only a new connection sheds the broker's backlog."""
+        pardon = asyncio.timeout_at(pardon_at if pardon_at < math.inf else None)
+        try:
+            async with pardon:
+                await self._serve(link)
+        except _Flooded:
+            return
+        except TimeoutError:
+            if not pardon.expired():
+                raise
 
     def _narrowed(self) -> Login:
         """While an RU is muted, name every other sender in place of the wildcard."""

@@ -1,0 +1,271 @@
+"""Real processes: kill -9, signals, a full disk, and finishing what they interrupted."""
+
+import asyncio
+import json
+import os
+import random
+import resource
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import pytest
+
+import commonwatt
+from commonwatt.simulation.api import read_table
+from tests.support import COMMAND, ROOT, cli, community
+from tests.support.outages import Nats, assert_undisturbed, enrolled, market_of
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds child processes through /proc")
+
+SCENARIO = """
+time = { slots = 12 }
+grid = { retail = [35, 35, 60, 60, 35, 60, 42, 60, 35, 35, 60, 60], feed_in = 8.45 }
+ru = [{ name = "ru", count = 3, generation = 10, k = { uniform = [90, 150] } }]
+[sfc]
+demand = 14
+battery = { capacity = 20, power = 8, charge_below = 40, discharge_above = 45 }
+"""
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    (tmp_path / "twelve.toml").write_text(SCENARIO)
+    return tmp_path / "twelve.toml"
+
+
+@contextmanager
+def running(*arguments, log, **options):
+    with log.open("ab") as output:
+        command = [*COMMAND, *map(str, arguments)]
+        process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return found
+
+
+def descendants(pid):
+    files = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for file in files for child in file.read_text().split()]
+    return children + [each for child in children for each in descendants(child)]
+
+
+def alive(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    return False
+
+
+def awards(folder):
+    return sum(trace.read_bytes().count(b'/award"') for trace in folder.glob("**/trace.jsonl"))
+
+
+def check_finished(scenario, folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    assert_undisturbed(scenario, summary, read_table(folder / "slots.csv"))
+    return summary
+
+
+async def test_killing_each_party_and_the_broker_changes_no_price_or_cost(tmp_path):
+    document = community((90, 120, 150), slots=30, demand=14, timeout=20.0)
+    document["grid"]["retail"] = [35, 60, 42] * 10
+    document["sfc"]["battery"] = {"capacity": 20, "power": 8, "charge_below": 40, "discharge_above": 45}
+    run, rng = enrolled(document, tmp_path / "run"), random.Random(8)
+    broker, log = Nats(run.accounts(), tmp_path / "broker").start(), tmp_path / "log"
+    with ExitStack() as stack:
+        stack.callback(broker.kill)
+
+        def start(party):
+            arguments = ("agent", run.party(party).path, "--broker", broker.url, "--no-trace", "--pace", 0.02)
+            return stack.enter_context(running(*arguments, log=log))
+
+        processes = {party: start(party) for party in ("sfc", "grid", "ru3")}
+        async with market_of(run) as market:
+            market.start(broker.url, "ru1", "ru2")
+            for number, victim in enumerate(rng.sample(["sfc", "grid", "ru3", "broker"], 4)):
+                await market.settled(1 + 5 * number)
+                await asyncio.sleep(rng.uniform(0, 0.05))
+                if victim == "broker":
+                    broker.kill()
+                    await asyncio.to_thread(broker.start)
+                else:
+                    processes[victim].kill()
+                    assert processes[victim].wait() == -signal.SIGKILL
+                    processes[victim] = start(victim)
+            await market.finish()
+        assert [process.wait(60) for process in processes.values()] == [0, 0, 0], log.read_text()
+    assert_undisturbed(document, *market.results())
+
+
+def test_ten_percent_loss_changes_no_price_or_cost_and_shows_in_trace_and_summary(scenario, tmp_path):
+    seed, out = 918273645546372819, tmp_path / "run"
+    scenario.write_text(f"seed = {seed + 1}\nmarket = {{ timeout = 2.0 }}" + SCENARIO)
+    with scenario.open("a") as file:
+        file.write(f"[faults]\nseed = {seed}\nloss = 0.1\nduplicate = 0.1\nreorder = 0.02\ndelay = 0.002\n")
+    done = cli("run", scenario, "--out", out, "--workers", 2)
+    assert "Faults injected: of " in done.stdout, done.stderr
+    summary = check_finished(scenario, out)
+    faults, trace = summary["faults"], (out / "trace.jsonl").read_text()
+    assert 0.05 < faults["lost"] / faults["deliveries"] < 0.15
+    assert min(faults[key] for key in ("duplicated", "reordered", "delayed")) > 0
+    assert faults["deliveries"] >= 3 * trace.count('/price"') + trace.count("/offer/")  # The workers' too.
+    assert '"retry":1' in trace
+    held = b"".join(file.read_bytes() for file in (out / "parties").rglob("*") if file.is_file())
+    assert not any(word in held for word in (str(seed)[:-2].encode(), b"loss", b"lost"))
+
+
+def test_an_offline_ru_shows_in_the_results_and_the_trace(tmp_path):
+    document = community(range(90, 150, 10), slots=4, group_size=3)
+    document["faults"] = {"offline": [{"ru": "ru5", "first": 2, "last": 3}]}
+    result = commonwatt.run(commonwatt.load(document), out=tmp_path / "run")
+    assert [row["rus"] for row in result.slots] == [6, 3, 3, 6]
+    assert (result.summary["faults"]["offline_ru_slots"], result.summary["left_out"]) == (2, {"away": 2})
+    assert (result.summary["incomplete_books"], result.summary["clearing"]["agreed"]) == ([], 2)
+    assert '"state":"gone","until"' in (result.folder / "trace.jsonl").read_text()
+    with pytest.raises(commonwatt.InputError, match="changed: faults"):
+        commonwatt.run(commonwatt.load(document | {"faults": {}}), out=result.folder, resume=True)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_nothing_outlives_a_stopped_run_and_resuming_finishes_it(number, scenario, tmp_path):
+    log = tmp_path / "log"
+    with running("run", scenario, "--pace", 0.2, "--workers", 2, log=log, cwd=tmp_path) as process:
+        wait_for(lambda: awards(tmp_path) >= 2)
+        children = descendants(process.pid)
+        assert len(children) == 4  # Two workers, the broker and its watchdog.
+        with pytest.raises(commonwatt.InputError, match="in use by another process"):
+            commonwatt.run(scenario, out=(folder := next((tmp_path / "runs").iterdir())), resume=True)
+        os.killpg(process.pid, number)
+        status = process.wait(60)
+    wait_for(lambda: not any(map(alive, children)))
+    assert "Traceback" not in log.read_text()
+    assert not (folder / "summary.json").exists()
+    if number == signal.SIGINT:
+        assert status == 130
+        hint = log.read_text().rpartition("To finish the run: commonwatt ")[2]
+        assert cli(*shlex.split(hint), cwd=tmp_path).returncode == 0
+    else:
+        with pytest.raises(commonwatt.InputError, match="changed: the values of sfc"):
+            commonwatt.run(commonwatt.load(scenario, {"sfc.demand": 15}), out=folder, resume=True)
+        commonwatt.run(scenario, out=folder, resume=True)
+    check_finished(scenario, folder)
+
+
+def test_a_killed_watchdog_takes_the_broker_along_and_the_run_says_how_to_go_on(scenario, tmp_path):
+    log, out = tmp_path / "log", tmp_path / "my run"
+    with running("run", scenario, "--pace", 0.2, "--out", out, log=log) as process:
+        wait_for(lambda: awards(out))
+        watchdog, broker = descendants(process.pid)
+        os.kill(watchdog, signal.SIGKILL)
+        assert process.wait(60) == 1
+    try:
+        wait_for(lambda: not alive(broker))
+    except AssertionError:
+        os.kill(broker, signal.SIGKILL)
+        raise
+    assert "error: the embedded broker stopped" in log.read_text()
+    assert log.read_text().endswith(f"To finish the run: commonwatt run --resume --out '{out}'\n")
+
+
+@pytest.mark.parametrize(
+    ("moment", "number"),
+    [("connect", signal.SIGINT), ("publish", signal.SIGTERM), ("reconnect", signal.SIGTERM)],
+)
+async def test_a_signal_ends_an_agent_without_a_traceback(moment, number, tmp_path):
+    run = enrolled(community((90,), slots=1000, offers="direct", search="sweep"), tmp_path / "run")
+    broker, log = Nats(run.accounts(), tmp_path / "broker"), tmp_path / "log"
+    with ExitStack() as stack:
+        stack.callback(broker.kill)
+        mute = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        mute.settimeout(120)
+        url = f"mqtt://127.0.0.1:{mute.getsockname()[1]}" if moment == "connect" else broker.start().url
+        process = stack.enter_context(
+            running("agent", run.party("sfc").path, "--broker", url, "--no-trace", log=log)
+        )
+        async with market_of(run) as market:
+            if moment == "connect":
+                assert stack.enter_context(mute.accept()[0]).recv(1) == b"\x10"  # Its CONNECT gets no answer.
+            else:
+                market.start(url, "grid", "ru1")
+                await market.until(lambda: market.agents["ru1"].sent > 20)
+            if moment == "reconnect":
+                broker.kill()
+                await market.until(lambda: "trying again" in log.read_text())
+            process.send_signal(number)
+            await market.until(lambda: process.poll() is not None)
+    assert process.returncode == 130
+    assert not any(word in log.read_text() for word in ("Traceback", "Exception", "Task")), log.read_text()
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(scenario, tmp_path):
+    out = tmp_path / "run"
+
+    def run_within(size, *flags):
+        limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))  # noqa: E731
+        done = cli("run", scenario, "--out", out, *flags, preexec_fn=limit)
+        assert done.returncode == 1 and "Traceback" not in done.stderr, done.stderr
+        assert str(out) in done.stderr and ("disk may be full" in done.stderr or "too large" in done.stderr)
+        return done.stderr
+
+    assert "--resume" not in run_within(1500)  # While enrolling.
+    assert not any(out.iterdir())
+    assert f"--resume --out {out}" in run_within(60_000)  # While trading.
+    assert 0 < awards(out) < 12
+    assert not any(out.glob("*.csv"))
+    commonwatt.run(scenario, out=out, resume=True)
+    check_finished(scenario, out)
+
+
+class Stop(Exception):
+    pass
+
+
+def stop_after(slots):
+    def progress(settled, total):
+        if settled >= slots:
+            raise Stop
+
+    return progress
+
+
+@pytest.mark.parametrize("began_with_trace", [True, False])
+def test_a_trace_of_half_a_run_is_never_passed_off_as_whole(began_with_trace, scenario, tmp_path):
+    out = tmp_path / "run"
+    with pytest.raises(commonwatt.RunError, match="Stop"):
+        commonwatt.run(scenario, out=out, trace=began_with_trace, progress=stop_after(9))
+    result = commonwatt.run(scenario, out=out, resume=True, trace=not began_with_trace)
+    assert not (out / "trace.jsonl").exists()
+    assert (out / "trace.partial.jsonl").exists() == began_with_trace
+    check_finished(scenario, out)
+    assert result.summary["messages"] >= 4 * result.summary["rounds"]  # Those before the stop are counted.
+    before = {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
+    assert commonwatt.run(scenario, out=out, resume=True).summary == result.summary
+    assert before == {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
+
+
+def test_the_cluster_example_loses_a_node_and_gives_the_same_result(tmp_path):
+    example, out = ROOT / "examples" / "cluster", tmp_path / "run"
+    done = subprocess.run(
+        [sys.executable, example / "run.py", out], capture_output=True, text=True, timeout=280
+    )
+    assert "Killed node-1 after 12 of 24 slots" in done.stdout, done.stderr
+    assert "sfc: lost the broker" in done.stderr
+    check_finished(example / "scenario.toml", out)
+    for log in (out / "broker").glob("*.log"):
+        listeners = [line for line in log.read_text().splitlines() if "Listening for" in line]
+        assert len(listeners) == 3 and all("127.0.0.1:" in line for line in listeners)
