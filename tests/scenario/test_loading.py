@@ -1,0 +1,188 @@
+import codecs
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import commonwatt
+from commonwatt.scenario.names import identifier
+from commonwatt.simulation.enrolment import groups_of
+from tests.support import SHARED, community, needs_shared
+
+TEXT = """name = "café"
+[market]
+offers = "direct"
+[grid]
+retail = 60
+feed_in = 8.45
+[sfc]
+demand = 50
+[[ru]]
+name = "one"
+generation = 10
+k = 90
+"""
+
+
+def problems(source, overrides=None):
+    with pytest.raises(commonwatt.InputError) as caught:
+        commonwatt.load(source, overrides)
+    return caught.value.problems
+
+
+def test_masked_and_probe_are_the_defaults_but_the_papers_case_is_direct_and_sweep():
+    default, paper = commonwatt.load(community()).market, commonwatt.load().market
+    assert (default.offers, default.search, default.cost) == ("masked", "probe", "capped")
+    assert (paper.offers, paper.search, paper.cost) == ("direct", "sweep", "paper")
+
+
+def test_numbers_lists_and_files_give_one_value_a_slot(tmp_path):
+    (tmp_path / "sun.csv").write_text("solar\n1\n2\n3\n")
+    path = tmp_path / "s.toml"
+    path.write_text(TEXT)
+    changes = {"time.slots": 3, "sfc.demand": [4, 5, 6], "ru.generation": {"file": "sun.csv", "scale": 2}}
+    scenario = commonwatt.load(path, changes)
+    assert scenario.retail.tolist() == [60, 60, 60]
+    assert scenario.demand.tolist() == [4, 5, 6]
+    assert scenario.rus[0].household.generation.tolist() == [2, 4, 6]
+
+
+def test_values_are_drawn_once_per_ru_from_the_seed():
+    drawn = {"seed": 7, "ru": [{"name": "h", "count": 4, "generation": 10, "k": {"uniform": [90, 150]}}]}
+    scenario = commonwatt.load(community(slots=2, demand={"uniform": [1, 2]}) | drawn)
+    assert [unit.name for unit in scenario.rus] == ["h-1", "h-2", "h-3", "h-4"]
+    expected = np.random.default_rng(7).uniform(90, 150, 4)
+    assert [unit.household.k.tolist() for unit in scenario.rus] == [[k, k] for k in expected]
+    assert scenario.demand[0] != scenario.demand[1]
+
+
+def test_a_load_is_calibrated_at_the_mean_feed_in_price():
+    changes = {"ru.k": None, "ru.load": [1, 3], "grid.feed_in": [4, 6]}
+    home = commonwatt.load(community(slots=2), changes).rus[0].household
+    assert (home.k.tolist(), home.essential.tolist()) == ([10, 20], [0.5, 1.5])
+
+
+@pytest.mark.parametrize(
+    ("rus", "sizes"), [(3, [3]), (15, [15]), (16, [8, 8]), (17, [9, 8]), (26, [9, 9, 8])]
+)
+def test_groups_have_at_least_group_size_members(rus, sizes):
+    assert list(map(len, groups_of(commonwatt.load(community(ks=[90] * rus))).values())) == sizes
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"market.ofers": "direct"}, "[market] ofers: unknown key; did you mean 'offers'?"),
+        ({"ru.ru2.generaton": 1, "ru.ru2.generation": None}, "('ru2') generaton: unknown key; did you mean"),
+        ({"ru.ru1.k": {"unifrom": [1, 2]}}, "did you mean 'uniform'?"),
+        ({"ru.ru1.k": {"uniform": [2, 1]}}, "the low bound 2 is above"),
+        ({"grid.retail": float("nan")}, "[grid] retail: should be within"),
+        ({"sfc.demand": float("inf")}, "[sfc] demand: should be from 0"),
+        ({"market.step": float("nan")}, "[market] step: should be a finite number"),
+        ({"market.step": 0}, "[market] step: should be greater than"),
+        ({"ru.ru3.generation": -1}, "[[ru]] 3 ('ru3') generation: should be from 0"),
+        ({"ru.ru3.generation": 2e6}, "the most that an offer can carry"),
+        ({"ru.ru3.generation": True}, "should be a number"),
+        ({"ru.ru3.generation": "10"}, "should be a number"),
+        ({"ru.ru1.k": 0}, "('ru1') k: should be above 0"),
+        ({"ru.ru1.k": None}, "needs either k, or a measured load"),
+        ({"ru.ru1.load": 1}, "k: follows from load"),
+        ({"ru.ru1.k": None, "ru.ru1.load": 1, "grid.feed_in": 0}, "reference_price: missing"),
+        ({"ru.ru2.name": "RU1"}, "'RU1' is already taken by [[ru]] 1"),
+        ({"ru.ru2.name": "SFC"}, "another party's name"),
+        ({"ru.ru2.name": "a\nb"}, "control character"),
+        ({"time.slots": 3, "sfc.demand": [1, 2]}, "has 2 values, but [time] slots is 3"),
+        ({"time.slots": 2, "sfc.demand": [1, -2]}, "value 2 should be from 0"),
+        ({"sfc.demand": {"file": "absent.csv"}}, "absent.csv"),
+        ({"time.timezone": "Mars/Olympus"}, "[time] timezone"),
+        ({"time.timezone": "../etc"}, "[time] timezone"),
+        ({"time.timezone": "Europe/London", "time.start": "2024-03-31T01:30"}, "skip or repeat"),
+        ({"grid": None}, "grid: missing"),
+        ({"ru": {"name": "x"}}, "double brackets"),
+        ({"market.search": "sweep"}, 'set search = "probe"'),
+        ({"market.search": "sweep", "market.offers": "direct", "market.step": 0.0001}, "the limit is 10,000"),
+        ({"ru": [{"name": "x", "count": 2, "generation": 1, "k": 1}]}, "add RUs, or set offers"),
+        ({"time.slots": 10**9}, "[time] slots"),
+        ({"ru.count": 90_000}, "more than the limit of 100,000"),
+        ({"ru.count": 10_000, "time.slots": 1_000_000}, "more than the limit of 100,000,000"),
+        ({"version": 2}, "version"),
+    ],
+)
+def test_one_mistake_gives_one_problem_with_its_place(changes, expected):
+    (problem,) = problems(community(), changes)
+    assert expected in problem
+
+
+def test_every_problem_is_listed_at_once(tmp_path):
+    (tmp_path / "short.csv").write_text("solar\n1\n")
+    path = tmp_path / "s.toml"
+    path.write_text(TEXT)
+    changes = {
+        "time.slots": 2,
+        "market.step": -1,
+        "grid.feedin": 1,
+        "sfc.demand": {"file": "short.csv", "column": "wind"},
+        "ru.generation": {"file": "short.csv"},
+        "ru.k": -5,
+    }
+    found = problems(path, changes)
+    assert all(problem.startswith(f"{path}: ") for problem in found)
+    places = ["[market] step", "('one') generation", "('one') k", "[grid] feedin", "[sfc] demand"]
+    assert len(found) == len(places)
+    assert all(any(place in problem for problem in found) for place in places)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        codecs.BOM_UTF8 + TEXT.encode(),
+        TEXT.encode("utf-16"),
+        TEXT.encode("cp1252"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+    ],
+    ids=["bom", "utf-16", "code page", "crlf", "cr"],
+)
+def test_a_scenario_loads_however_it_was_saved(tmp_path, data):
+    (tmp_path / "s.toml").write_bytes(data)
+    assert commonwatt.load(tmp_path / "s.toml").name == "café"
+
+
+def test_a_windows_path_loads_in_single_quotes(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "new.csv").write_text("kwh\n7\n")
+    (tmp_path / "s.toml").write_text(TEXT.replace("demand = 50", r"demand = { file = 'data\new.csv' }"))
+    assert commonwatt.load(tmp_path / "s.toml").demand.tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        (r'demand = { file = "C:\Users\me\a.csv" }', "single quotes"),
+        (r'demand = { file = "data\new.csv" }', "write the path with /"),
+        ("demand = { file = \u201ca.csv\u201d }", "curly quotes"),
+        ("demand = 50,5", "decimals with a point"),
+        ("demand = " + "[" * 5000, "not valid TOML"),
+    ],
+    ids=["drive", "escape", "curly", "comma", "nested"],
+)
+def test_what_toml_cannot_read_gets_its_cause(tmp_path, line, hint):
+    (tmp_path / "s.toml").write_text(TEXT.replace("demand = 50", line), encoding="utf-8")
+    (problem,) = problems(tmp_path / "s.toml")
+    assert hint in problem
+
+
+@pytest.mark.parametrize(
+    "name", ["a/b", "+", "#", "..", "a.b", "Zoë 1", "$SYS", 'x"\\', "CON", "家", "x" * 100]
+)
+def test_an_id_is_safe_in_a_topic_a_path_and_a_config(name):
+    made = identifier(name)
+    assert made.isascii() and made.replace("-", "").isalnum() and len(made) <= 48
+    assert made.lower() != "con" and made != identifier(name + "/") and Path(made).name == made
+
+
+@needs_shared
+def test_the_built_in_case_is_the_reference_one():
+    ours, theirs = commonwatt.load(), commonwatt.load(SHARED / "scenarios" / "paper.toml")
+    assert (ours.market, ours.calendar, ours.demand) == (theirs.market, theirs.calendar, theirs.demand)
+    assert ours.rus == theirs.rus
