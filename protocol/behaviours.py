@@ -10,7 +10,7 @@ from commonwatt.game.probe import ROUNDS, probe_prices
 from commonwatt.protocol.bargain import Bargain
 from commonwatt.protocol.slopes import Line, read_lines
 from commonwatt.protocol.strategy import Aside, Honest
-from commonwatt.protocol.terms import Behaviour
+from commonwatt.protocol.terms import Behaviour, Terms
 from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE, to_cents, to_wire
 
 _PER_ROUND = MAX_PRICES_PER_MESSAGE // MAX_HORIZON
@@ -29,11 +29,13 @@ class Snoop(Honest):
 
     def prices(self, bargain: Bargain, round: int) -> Array:
         slot, budget = bargain.slot, self.terms.price_budget
-        step = (1 / slot.lowest - 1 / slot.highest) / 100
+        # Near a price of zero, 1/price stretches so far that the budget would all be spent there.
+        start, end = 1 / max(slot.lowest, slot.highest / 10), 1 / slot.highest
+        step = (start - end) / 100
         if bargain.prices:
             wanted = _towards_kinks(self._lines(bargain), step)
         else:
-            wanted = [1 / slot.lowest, 1 / slot.highest, 1 / slot.lowest - step, 1 / slot.highest + step]
+            wanted = [start, end, start - step, end + step]
         new = [p for p in dict.fromkeys(to_wire(1 / x) for x in wanted) if p not in bargain.prices]
         if not new:  # With no kink left to find, what remains of the budget may as well lower the cost.
             return probe_prices(slot, bargain.curve, budget, ROUNDS - 1)[:_PER_ROUND]
@@ -67,16 +69,13 @@ class Overask(Honest):
     """Searches honestly and uses up the budget. Then it asks one price more, and one outside the tariff."""
 
     def asides(self, bargains: Sequence[Bargain]) -> Iterator[Aside]:
-        fresh = {b.index: _unasked(b, self._left(b) + 1) for b in bargains}
+        fresh = {b.index: _unasked(b, _left(b, self.terms) + 1) for b in bargains}
         yield from _ask({slot: prices[:-1] for slot, prices in fresh.items()})
         yield from _ask({slot: prices[-1:] for slot, prices in fresh.items()})
         yield from _ask(_outside_tariff(bargains))
 
-    def _left(self, bargain: Bargain) -> int:
-        return max(self.terms.price_budget - len(bargain.prices), 0)
 
-
-class Split(Overask):
+class Split(Honest):
     """Holds back a price, and then treats the members of each group in three different ways.
 
     Each third has its budget filled with prices of its own, in the hope that masks cancel across prices.
@@ -90,13 +89,17 @@ class Split(Overask):
         return probe_prices(bargain.slot, bargain.curve, self.terms.price_budget - 1, round)
 
     def asides(self, bargains: Sequence[Bargain]) -> Iterator[Aside]:
-        fresh = {b.index: _unasked(b, 3 * max(self._left(b), 1)) for b in bargains}
+        fresh = {b.index: _unasked(b, 3 * max(_left(b, self.terms), 1)) for b in bargains}
         thirds = [tuple(self.roster.position)[third::3] for third in range(3)]
         for third, members in enumerate(thirds):
             if members:
                 yield from _ask({slot: prices[third::3] for slot, prices in fresh.items()}, members)
         yield from _ask({slot: prices[:1] for slot, prices in fresh.items()})
         yield from _ask(_outside_tariff(bargains), thirds[0])
+
+
+def _left(bargain: Bargain, terms: Terms) -> int:
+    return max(terms.price_budget - len(bargain.prices), 0)
 
 
 def _unasked(bargain: Bargain, count: int) -> list[int]:

@@ -11,22 +11,22 @@ from commonwatt.game.arrays import Array
 
 def guess_k(view: View, sums: Iterable[Sum], slots: int) -> Array:
     """By slot and RU, from whichever of sums, invoices and awards the party has."""
-    k = np.full((view.terms.calendar.slots, len(view.roster.position)), np.nan)
+    k = np.full((slots, len(view.roster.position)), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         _from_awards(view, k)
         _from_invoices(view, k)
     for each in sums:
         k[each.slot, list(each.present)] = each.steepest / len(each.present)
-    return k[:slots]
+    return k
 
 
 def _from_awards(view: View, k: Array) -> None:
     """If all generate what this RU does, (10) turns the settled price into the others' mean `k`."""
     if view.household is None:
         return
-    homes = k.shape[1]
+    slots, homes = k.shape
     total = view.settled**2 * homes * (1 + view.household.generation) / view.retail
-    k[:] = ((total - view.household.stated_k) / (homes - 1))[:, None]
+    k[:] = ((total - view.household.stated_k) / (homes - 1))[:slots, None]
 
 
 def _from_invoices(view: View, k: Array) -> None:

@@ -53,7 +53,7 @@ def _finding(party: str, score: Score, unit: str) -> str:
             f"{who} found k for {_count(score.unattributed, score.cases, unit)}, where chance gives "
             f"{score.unattributed_chance / score.cases:.0%}, but could not tell whose each value is."
         )
-    return f"these attacks gave {who} no more than chance does, with names or without."
+    return f"from the messages alone, these attacks gave {who} no more than chance does, named or unnamed."
 
 
 def _count(hits: int, cases: int, unit: str) -> str:

@@ -72,6 +72,18 @@ def test_split_gets_answers_to_different_prices_and_masked_ones_tell_it_nothing(
     assert refusals == expected
 
 
+@pytest.mark.parametrize("behaviour", ["snoop", "overask", "split"])
+def test_a_dishonest_sfc_copes_with_odd_tariffs_and_an_absent_sun(market, behaviour):
+    document = community(KS[:5], 6, generation=[10, 10, 10, 10, 10, 0], horizon=6)
+    document["grid"] = {"retail": [60, 60, 8.460003, -5, 1e6, 60], "feed_in": [0, -3, 8.45, 1, 8.45, 8.45]}
+    run = market(document, {"sfc.behaviour": behaviour})
+    rows = read_table(run.path / "slots.csv")
+    assert [row["bought_kwh"] > 0 for row in rows] == [True, True, True, False, True, False]
+    if behaviour == "snoop":
+        assert json.loads(run.summary.read_text())["degraded_slots"] == 0
+        assert audit(run, 1)["sfc"]["unattributed"] >= 0.6
+
+
 @pytest.mark.parametrize("lie", ["negative", "absurd", "falling"])
 def test_an_impossible_sum_sidelines_its_group_for_that_slot_and_is_reported(lie, market, monkeypatch):
     honest = Ru._offer
