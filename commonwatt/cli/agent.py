@@ -40,9 +40,10 @@ def agent(
     party = hosting.parties_in(folders)[0]
     addresses = hosting.brokers_for(folders[0], broker or (), ca)
     if party.setup.role == "observer":
+        from commonwatt.deploy.observing import observe
         from commonwatt.simulation.api import read_table
 
-        run, summary = hosting.observe(folders[0], addresses, record=not no_trace)
+        run, summary = observe(folders[0], addresses, record=not no_trace)
         print(describe(summary, read_table(run.path / "rus.csv"), run.path))
     else:
         hosting.play(folders, addresses, not no_trace, pace, lambda text: print(plain(text), file=sys.stderr))

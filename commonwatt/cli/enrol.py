@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -34,14 +35,14 @@ def enrol(
         raise InputError(f"--pack: should be 1 or more, not {pack}")
     broker, loaded = broker_at(host, port), load(scenario, overrides(offers, search))
     warnings = [f"{place}: {text}" for place, series in loaded.readings.items() for text in series.warnings]
-    if getattr(loaded, "faults", None):
+    if loaded.faults:
         warnings.append("[faults] applies only to `commonwatt run`, and is left out")
     if len(loaded.rus) > _MANY_CONTAINERS * pack:
         warnings.append(f"the compose file has over {_MANY_CONTAINERS} containers; --pack makes them fewer")
     for warning in warnings:
         print(plain(f"warning: {warning}"), file=sys.stderr)
     try:
-        run = enrol_apart(loaded, out, broker)
+        run = enrol_apart(replace(loaded, faults=None), out, broker)
         write_compose(run, port, pack)
     except OSError as error:
         raise RunError(f"{error.filename or out}: {error.strerror}") from None

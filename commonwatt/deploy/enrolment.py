@@ -59,6 +59,9 @@ def enrol_apart(scenario: Scenario, out: Path, broker: Address) -> RunFolder:
         "mosquitto_pub": _client_options(health, broker.port),
     }
     mosquitto.write(run.path / "broker", files)
+    (run.path / ".gitignore").write_text(
+        "# Passwords, keys and private values.\nbroker/\nobserver/\nparties/\n"
+    )
     return run
 
 

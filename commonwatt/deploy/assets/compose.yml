@@ -56,14 +56,14 @@ services:
 
   viewer:
     <<: *container
-    command: [commonwatt, view, /market, --host, 0.0.0.0, --port, "8000"]
+    command: [commonwatt, view, /market, --host, 0.0.0.0, --port, "${COMMONWATT_PORT:-8000}"]
     volumes: [".:/market:ro"]
     restart: "on-failure:10"
     depends_on: [broker]
     networks: [observer]
-    ports: ["127.0.0.1:${COMMONWATT_PORT:-8000}:8000"]
+    ports: ["127.0.0.1:${COMMONWATT_PORT:-8000}:${COMMONWATT_PORT:-8000}"]
     healthcheck:
-      test: [CMD, python, -Sc, "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/health')"]
+      test: [CMD, python, -Sc, "import urllib.request as u; u.urlopen('http://127.0.0.1:${COMMONWATT_PORT:-8000}/health')"]
       interval: 10s
       start_period: 60s
 

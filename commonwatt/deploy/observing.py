@@ -1,0 +1,95 @@
+"""The observer of parties that run apart: it records the market, and then writes the results from their books."""
+
+import json
+import logging
+import sqlite3
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from commonwatt.agents.address import Address
+from commonwatt.agents.folder import STORE, Folder, FolderError
+from commonwatt.agents.party import open_observer
+from commonwatt.agents.store import StoreError, reading
+from commonwatt.deploy.hosting import as_bad_input, together
+from commonwatt.errors import InputError, RunError
+from commonwatt.protocol.terms import SFC
+from commonwatt.simulation import crew
+from commonwatt.simulation.results import write_results
+from commonwatt.simulation.run_folder import RunFolder
+from commonwatt.trace.reader import parse_line
+
+log = logging.getLogger("commonwatt.agent")
+
+_FETCH = "If parties ran elsewhere, copy their folders back into parties/ and give this command again"
+
+
+def observe(folder: Path, addresses: Sequence[Address], record: bool) -> tuple[RunFolder, dict[str, Any]]:
+    """Record the market unless it is over, and write the results unless they are whole. Returns the summary."""
+    run = RunFolder(folder / ".." if folder.name in ("", "..") else folder.parent)
+    with as_bad_input():
+        if run.manifest.terms.community != Folder(folder).party().terms.community:
+            raise InputError(f"{folder}: is from another enrolment than {run.path / 'run.json'}")
+    with _alone_in(folder):
+        if summary := _whole_summary(run):
+            log.warning("This run is finished. For another, enrol anew.")
+            return run, summary
+        if record and not _is_over(run):
+            with as_bad_input():
+                recorder = open_observer(folder, run.trace, run.manifest.external)
+            crew.run_loop(together([recorder], addresses))
+        return run, _write(run)
+
+
+def _write(run: RunFolder) -> dict[str, Any]:
+    if not _is_over(run):
+        raise RunError(f"{run.party(SFC).path}: its books are not complete. {_FETCH}")
+    try:
+        summary = write_results(run, time.monotonic() - _recorded_seconds(run))
+    except (FolderError, StoreError) as error:
+        raise RunError(f"{error}. {_FETCH}") from None
+    except OSError as error:
+        raise RunError(f"{error.filename}: {error.strerror}") from None
+    if not _whole_summary(run):
+        log.warning("warning: some books are not complete. %s", _FETCH)
+    return summary
+
+
+def _whole_summary(run: RunFolder) -> dict[str, Any] | None:
+    try:
+        summary: dict[str, Any] = json.loads(run.summary.read_bytes())
+        return None if summary["incomplete_books"] or summary["clearing"]["missing"] else summary
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _recorded_seconds(run: RunFolder) -> float:
+    """How long the run took, which this process may not have seen."""
+    if not run.trace.exists():
+        return 0.0
+    with run.trace.open("rb") as file:
+        first = parse_line(file.readline())
+    return max(run.trace.stat().st_mtime - first.time, 0.0) if first else 0.0
+
+
+def _is_over(run: RunFolder) -> bool:
+    try:
+        with reading(run.party(SFC).path / STORE) as books:
+            return bool(books.get("delivered", 0))
+    except (StoreError, OSError):
+        return False  # The SFC is on another host, or in the middle of a write.
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """The observer has no store whose lock would refuse a second process, so it locks an empty one."""
+    with ExitStack() as stack:
+        try:
+            lock = stack.enter_context(closing(sqlite3.connect(folder / "lock.sqlite", timeout=1)))
+            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            cause = str(error).replace("database is locked", "in use by another process")
+            raise InputError(f"{folder}: {cause}") from None
+        yield
