@@ -1,0 +1,128 @@
+"""What `commonwatt enrol` writes, and what both kinds of compose file promise."""
+
+import json
+import stat
+
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+import commonwatt
+from commonwatt.cli import app
+from commonwatt.errors import InputError
+from commonwatt.simulation.enrolment import inputs_of, manifest_of
+from commonwatt.simulation.run_folder import RunFolder
+from tests.support import ROOT
+
+AWKWARD = ["no", "1e3", "viewer", "rus-1", "a: b ${HOME} %user #", "../sfc", "Zoë"]
+
+
+def enrol(folder, *flags, names=("a", "b", "c"), more=""):
+    rus = "".join(f"[[ru]]\nname = {json.dumps(name)}\ngeneration = 10\nk = 100\n" for name in names)
+    scenario = folder / "scenario.toml"
+    scenario.write_text(f"name = 'x'\n[grid]\nretail = 60\nfeed_in = 8\n[sfc]\ndemand = 5\n{rus}{more}")
+    arguments = ["enrol", str(scenario), "--out", str(folder / "out"), *flags]
+    said = CliRunner().invoke(app, arguments, catch_exceptions=False).output
+    return RunFolder(folder / "out"), said
+
+
+def compose_in(folder):
+    return yaml.safe_load((folder / "docker-compose.yml").read_text())
+
+
+@pytest.fixture(params=["root", "generated"])
+def compose(request, tmp_path):
+    return compose_in(ROOT if request.param == "root" else enrol(tmp_path)[0].path)
+
+
+def test_each_party_mounts_only_its_own_folder_and_reaches_only_the_broker(compose):
+    services = compose["services"]
+    parties = {name for name, service in services.items() if "market" in service.get("networks", ())} - {
+        "broker"
+    }
+    assert {"sfc", "grid"} < parties and not {"observer", "viewer"} & parties
+    assert compose["networks"]["market"]["internal"]
+    for name in parties:
+        assert [mount.split(":")[0].removeprefix("./parties/") for mount in services[name]["volumes"]] == [
+            name
+        ]
+        assert services[name]["networks"] == ["market"] and "environment" not in services[name]
+
+
+def test_whatever_has_a_network_is_unprivileged_checked_and_published_on_loopback(compose):
+    for name, service in compose["services"].items():
+        assert service["cap_drop"] == ["ALL"] and service["read_only"], name
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ())), name
+        if service.get("network_mode") != "none":
+            assert "healthcheck" in service and "cap_add" not in service, name
+            assert not service.get("user", "").replace("${COMMONWATT_USER:-", "").startswith("0"), name
+
+
+def test_the_root_compose_file_runs_the_papers_case_and_only_enrolment_sees_it():
+    mounted, built_in = commonwatt.load(ROOT / "examples/compose/scenario.toml"), commonwatt.load()
+    assert list(inputs_of(mounted)) == list(inputs_of(built_in))
+    assert manifest_of(mounted, community="x").sfc == manifest_of(built_in, community="x").sfc
+    services = compose_in(ROOT)["services"]
+    assert [name for name in services if "examples" in str(services[name]["volumes"])] == ["enrol"]
+
+
+def test_secrets_are_private_and_each_is_in_one_place(tmp_path):
+    run, said = enrol(tmp_path)
+    files = {path: path.read_bytes() for path in run.path.rglob("*") if path.is_file()}
+    for party in run.manifest.roles:
+        password = run.party(party).secrets().password
+        holders = [path for path, data in files.items() if password.encode() in data]
+        assert holders == [run.party(party).path / "secrets.json"] and password not in said
+    keys = [path for path, data in files.items() if b"PRIVATE KEY" in data]
+    assert keys == [run.path / "broker/broker.key"]
+    private = [path for path in files if path.parent.name == "broker" or path.stem in ("secrets", "inputs")]
+    assert {stat.S_IMODE(path.stat().st_mode) for path in private} == {0o600}
+
+
+def test_the_listener_beyond_loopback_has_tls_and_the_parties_are_told_where_it_is(tmp_path):
+    run, _ = enrol(tmp_path, "--host", "Hub.example", "--port", "9000")
+    config = (run.path / "broker/mosquitto.conf").read_text()
+    assert config.count("listener") == 1 and "listener 9000\ncertfile " in config
+    assert (run.party("a").path / "brokers.txt").read_text() == "mqtts://hub.example:9000\n"
+
+
+def test_names_stay_text_in_the_compose_file(tmp_path):
+    run, _ = enrol(tmp_path, names=AWKWARD)
+    services = compose_in(run.path)["services"]
+    assert len(services) == len(AWKWARD) + len(
+        ["sfc", "grid", "broker", "observer", "viewer", "trace", "audit"]
+    )
+    for ru in run.manifest.names:
+        assert services[ru]["volumes"] == [f"./parties/{ru}:/parties/{ru}"]
+
+
+def test_packs_hold_every_ru_of_ours_once_and_nothing_else(tmp_path):
+    external = "[[ru]]\nname = 'own'\nexternal = true\n"
+    run, said = enrol(tmp_path, "--pack", "2", "--offers", "direct", more=external)
+    services = compose_in(run.path)["services"]
+    packs = {name: service["command"][2:-2] for name, service in services.items() if name.startswith("rus-")}
+    assert packs == {"rus-1": ["/parties/a", "/parties/b"], "rus-2": ["/parties/c"]}
+    assert "own" not in services and "parties/own" in said
+
+
+def test_faults_are_said_to_be_left_out(tmp_path):
+    run, said = enrol(tmp_path, more="[faults]\nloss = 0.1\n")
+    assert "[faults] applies only to `commonwatt run`" in said and run.manifest.faults is None
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [("--host", "a b"), ("--host", "x\nlistener 1"), ("--host", "0.0.0.0"), ("--port", "0"), ("--pack", "0")],
+)
+def test_a_bad_flag_is_named_and_nothing_is_written(tmp_path, flags):
+    with pytest.raises(InputError, match=flags[0]):
+        enrol(tmp_path, *flags)
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_enrolment_is_never_overwritten(tmp_path):
+    run, _ = enrol(tmp_path)
+    secrets = run.party("a").secrets()
+    with pytest.raises(InputError, match="never overwritten"):
+        enrol(tmp_path)
+    assert run.party("a").secrets() == secrets

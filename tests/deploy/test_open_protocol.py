@@ -1,0 +1,80 @@
+"""Other programs can join: the paho example, and the AsyncAPI document."""
+
+import ast
+import json
+import re
+import sys
+from datetime import datetime
+
+import jsonschema
+import pytest
+
+import commonwatt
+from commonwatt.deploy.asyncapi import document
+from tests.support import ROOT, community
+from tests.support.deployment import enrolled, running
+from tests.support.mosquitto import needs_mosquitto
+
+EXAMPLE = ROOT / "examples/paho_ru.py"
+
+
+@pytest.fixture(scope="module")
+def joined(tmp_path_factory):
+    out = tmp_path_factory.mktemp("paho") / "run"
+    with running(sys.executable, EXAMPLE, out / "parties/ru5") as ru:
+        scenario = commonwatt.load(EXAMPLE.with_suffix(".toml"), {"market.timeout": 60})
+        result = commonwatt.run(scenario, out=out)
+        assert ru.wait(60) == 0
+    return result
+
+
+def test_the_example_imports_nothing_of_ours():
+    nodes = ast.walk(ast.parse(EXAMPLE.read_text()))
+    imports = [
+        ast.unparse(node).split()[1] for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)
+    ]
+    assert {name.split(".")[0] for name in imports} - sys.stdlib_module_names == {"paho", "cryptography"}
+
+
+def test_the_example_completes_the_papers_market_and_is_paid(joined):
+    assert (joined.price, round(joined.cost, 4)) == (25.45, 1914.2883)
+    assert joined.summary["clearing"]["agreed"] == 5 and not joined.summary["degraded_slots"]
+    assert joined.rus[4]["sold_kwh"] == pytest.approx(11 - 150 / 25.45)
+
+
+@needs_mosquitto
+def test_the_example_trades_over_tls_across_a_months_end(tmp_path):
+    scenario = community(ks=(90, 150), slots=4, demand=5, offers="direct", horizon=3, timeout=60)
+    scenario["time"]["start"] = datetime(2024, 1, 31, 22)
+    alone = commonwatt.run(commonwatt.load(scenario), out=tmp_path / "alone")
+    scenario["ru"][1] = {"name": "ru2", "external": True}
+    run, broker = enrolled(scenario, tmp_path / "market")
+    with running(sys.executable, EXAMPLE, run.party("ru2").path) as ru, broker:
+        reach = {"broker": f"mqtts://127.0.0.1:{broker.port}", "ca": broker.folder / "ca.pem"}
+        result = commonwatt.run(commonwatt.load(scenario), out=run.path, resume=True, **reach)
+        assert ru.wait(60) == 0
+    assert result.cost == pytest.approx(alone.cost)
+    assert result.rus[1]["revenue"] == pytest.approx(alone.rus[1]["revenue"])
+    assert result.summary["clearing"]["agreed"] == 4
+
+
+def test_the_published_document_is_the_one_that_the_models_yield():
+    published = json.loads((ROOT / "docs/asyncapi.json").read_text())
+    assert published == document(), "run: python -m commonwatt.deploy.asyncapi > docs/asyncapi.json"
+
+
+def test_the_document_describes_what_is_on_the_wire(joined):
+    api, seen = document(), {}
+    patterns = {
+        kind: re.sub(r"{\w+}", "[^/]+", channel["address"]) for kind, channel in api["channels"].items()
+    }
+    for entry in map(json.loads, (joined.folder / "trace.jsonl").read_text().splitlines()):
+        (kind,) = (kind for kind, pattern in patterns.items() if re.fullmatch(pattern, entry["topic"]))
+        seen[kind, entry["sender"]] = entry["payload"]
+    assert {kind for kind, _ in seen} == api["channels"].keys() - {"refusal"}
+    for (kind, _), payload in seen.items():
+        schema = api["components"]["messages"][kind]["payload"] | {"components": api["components"]}
+        validator = jsonschema.Draft7Validator(schema)
+        validator.validate(payload)
+        assert not validator.is_valid({key: value for key, value in payload.items() if key != "v"})
+        assert not validator.is_valid(payload | {"k": 150})

@@ -1,0 +1,32 @@
+"""Enrolled folders, and the processes that run from them."""
+
+import json
+import subprocess
+from contextlib import contextmanager
+
+import commonwatt
+from commonwatt.deploy.enrolment import broker_at, enrol_apart
+from tests.support.mosquitto import Mosquitto, free_port
+
+
+def enrolled(scenario, folder):
+    """A run folder as `commonwatt enrol` makes it, and its Mosquitto with TLS, not yet started."""
+    port = free_port()
+    run = enrol_apart(commonwatt.load(scenario), folder, broker_at("127.0.0.1", port))
+    return run, Mosquitto(None, run.path / "broker", port)
+
+
+@contextmanager
+def running(*command, **options):
+    """A process whose output is read through `stdout`, and that does not outlive the test."""
+    with subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_bytes())
