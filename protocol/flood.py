@@ -6,8 +6,8 @@ from collections.abc import Iterable
 BURST = 2000
 """Needless messages that an RU may send at once."""
 PER_SECOND = 200
-PER_PROMPT = 3
-"""An honest RU answers one message of the SFC's with no more than this."""
+PER_PROMPT = 4
+"""Copies of an honest answer that arrive if both it and its question are duplicated."""
 
 
 class Floods:

@@ -7,7 +7,6 @@ import logging
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -95,8 +94,7 @@ def run(scenario: Scenario | StrPath | None = None, **options: Unpack[RunOptions
     except RuntimeError:
         pass
     else:
-        with ThreadPoolExecutor(1) as pool:  # In a notebook this thread's loop is taken.
-            return pool.submit(crew.run_loop, main).result()
+        return crew.run_in_thread(main)  # In a notebook this thread's loop is taken.
     return crew.run_loop(main)
 
 
@@ -166,13 +164,13 @@ def _reopen(scenario: Scenario, out: StrPath | None, options: market.Options) ->
 
 
 def _finished(folder: RunFolder) -> dict[str, Any] | None:
-    """The summary of a run that has finished. If it is damaged, it is written anew from the books."""
+    """The summary of a run that has finished. If it is damaged, or an RU lacks awards, there is work left."""
     try:
         summary = json.loads(folder.summary.read_bytes())
     except (FileNotFoundError, ValueError):
         return None
     tables = all((folder.path / name).is_file() for name in ("slots.csv", "rus.csv"))
-    return summary if tables and isinstance(summary, dict) and "market_seconds" in summary else None
+    return summary if tables and isinstance(summary, dict) and summary.get("incomplete_books") == [] else None
 
 
 def _keeps_trace(folder: RunFolder, wanted: bool) -> bool:

@@ -6,6 +6,8 @@ import sys
 import threading
 import time
 from collections.abc import Coroutine, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from commonwatt.agents.address import Address
@@ -30,6 +32,25 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
     """Like `asyncio.run`, on the kind of loop that aiomqtt needs on Windows too."""
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(_interruptible(main))
+
+
+def run_in_thread(main: Coroutine[Any, Any, T]) -> T:
+    """Like `run_loop`, on a thread of its own. Interrupting the caller stops it."""
+    started: Future[asyncio.Task[T]] = Future()
+
+    async def announced() -> T:
+        started.set_result(task := asyncio.create_task(main))
+        return await task
+
+    with ThreadPoolExecutor(1) as pool:
+        ended = pool.submit(run_loop, announced())
+        try:
+            return ended.result()
+        except KeyboardInterrupt:
+            task = started.result()
+            with suppress(RuntimeError):  # The loop has closed meanwhile.
+                task.get_loop().call_soon_threadsafe(task.cancel)
+            raise
 
 
 async def _interruptible(main: Coroutine[Any, Any, T]) -> T:

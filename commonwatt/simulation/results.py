@@ -174,7 +174,7 @@ def write_results(run: RunFolder, began: float, injected: Mapping[str, int] | No
     from commonwatt.viewer.report import write_report
 
     summary = write_tables(run)
-    summary["faults"] = _faults(run, injected or {})
+    summary["faults"] = None if injected is None else _faults(run, injected)
     summary["seconds"] = round(time.monotonic() - began, 3)
     write_report(run, summary)
     with atomic(run.summary) as file:

@@ -43,10 +43,13 @@ def test_a_masked_group_with_a_member_away_sits_out_whole_and_only_it():
     assert outcome(bench) == outcome(Bench(Cast(community(others, group_size=3))).run())
     sellers = [ru for ru in bench.cast.homes if bench.books[ru].get("sales", 0)["prices"] != [None]]
     assert sellers == ["ru1", "ru2", "ru3", "ru7", "ru8", "ru9"]
+    assert bench.slots[0]["left_out"] == {"group-2": "silent"}
 
 
-def test_an_ru_that_is_gone_costs_one_timeout_and_rejoins_with_whole_books():
+@pytest.mark.parametrize("will", [True, False])
+def test_an_ru_that_is_gone_costs_one_timeout_and_rejoins_with_whole_books(will):
     bench = Bench(Cast(community(THREE, slots=100, offers="direct", search="sweep", step=26.0)))
+    bench.hears = lambda party, topic, message: will or message != Status(state="gone")
 
     def fate(party):
         settled = len(bench.books[SFC].tables["windows"])

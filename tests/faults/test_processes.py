@@ -10,14 +10,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import pytest
 
 import commonwatt
 from commonwatt.simulation.api import read_table
+from commonwatt.simulation.results import write_results
 from tests.support import COMMAND, ROOT, cli, community
 from tests.support.outages import Nats, assert_undisturbed, enrolled, market_of
 
@@ -256,6 +258,39 @@ def test_a_trace_of_half_a_run_is_never_passed_off_as_whole(began_with_trace, sc
     before = {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
     assert commonwatt.run(scenario, out=out, resume=True).summary == result.summary
     assert before == {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
+
+
+async def test_resuming_completes_the_books_of_an_ru_that_missed_the_closing(tmp_path):
+    document = community((90, 120), slots=40, offers="direct", demand=0, timeout=2.0)
+    run = enrolled(document, tmp_path / "run")
+    broker = Nats(run.accounts(), tmp_path / "broker").start()
+    try:
+        async with market_of(run) as market:
+            market.start(broker.url, pace=0.005)
+            await market.settled(1, "ru2")
+            market.tasks.pop("ru2").cancel()
+            await market.finish()
+    finally:
+        broker.kill()
+    assert write_results(run, time.monotonic())["incomplete_books"] == ["ru2"]
+    result = await commonwatt.run_async(commonwatt.load(document), out=run.path, resume=True)
+    assert (result.summary["incomplete_books"], result.summary["clearing"]["agreed"]) == ([], 2)
+
+
+def test_interrupting_a_notebook_stops_its_run(scenario, tmp_path):
+    def progress(settled, total):
+        if settled == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    async def cell():
+        with pytest.raises(KeyboardInterrupt):
+            commonwatt.run(scenario, out=tmp_path / "run", pace=0.2, progress=progress)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with closing(asyncio.new_event_loop()) as loop:
+        loop.run_until_complete(cell())
+    signal.signal(signal.SIGINT, before)
+    assert not (tmp_path / "run" / "summary.json").exists()
 
 
 def test_the_cluster_example_loses_a_node_and_gives_the_same_result(tmp_path):
