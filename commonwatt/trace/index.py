@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.messages import Message, Price, Result, Settled, Status, Tariff
+from commonwatt.protocol.messages import Call, Message, Price, Result, Settled, Status, Tariff
 from commonwatt.trace.reader import parse_line
 
 _CHUNK = 2**20
@@ -18,7 +18,7 @@ def mark(kind: str) -> bytes:
     return b'/%s","payload"' % kind.encode()
 
 
-_INDEXED = (mark("result"), mark("tariff"), b'"retry":', b'"state":"gone"')
+_INDEXED = (mark("result"), mark("tariff"), b'"retry":', b'"state":"gone"', b'"phase":"closed"')
 
 
 def chunks(file: BinaryIO, start: int, end: int) -> Iterator[tuple[int, bytes]]:
@@ -92,7 +92,6 @@ class TraceIndex:
             for _, end, message in matches(chunk, _INDEXED):
                 self._note(message, offset + end)
             self.lines += chunk.count(b"\n")
-            self.closed = self.closed or b'/call","payload":{"v":1,"phase":"closed"' in chunk[-(2**14) :]
             self.chapters[-1].end = offset + len(chunk)
 
     def _chapter(self, first: int, start: int) -> Chapter:
@@ -107,6 +106,8 @@ class TraceIndex:
                 chapter.trouble["retries"] += 1
             case Status() if message.state == "gone":
                 chapter.trouble["gone"] += 1
+            case Call() if message.phase == "closed":
+                self.closed = True
             case Result():
                 rows = {
                     at: row for row in message.slots if (at := self._calendar.index(row.slot)) is not None

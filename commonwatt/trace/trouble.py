@@ -106,5 +106,5 @@ class Watcher:
             heard = self._answered[self._asked[-1]]
             missing = tuple(ru for group in silent for ru in self._groups.get(group, ()) if ru not in heard)
         return Trouble(
-            "missing", "A reply never came. The SFC goes on without that RU's whole group.", missing
+            "missing", "A reply never came. The SFC goes on without that RU, or its whole group.", missing
         )

@@ -76,7 +76,7 @@ class Reading:
     def phase(self) -> str:
         if self.index.unread:
             return "reading"
-        if self.finished or (self.index.closed and len(self.index.settled) > 0):
+        if self.finished or self.index.closed:
             return "finished" if self.finished else "closed"
         if self._trace is None or not self._trace.st_size:
             return "enrolled"

@@ -21,7 +21,8 @@ def write_report(run: RunFolder, summary: dict[str, Any]) -> None:
     """Called once slots.csv, rus.csv and any trace are complete, and before summary.json exists."""
     reading = Reading(run)
     reading.update(sys.maxsize, summary)
-    passages, size, complete = [], 0, True
+    passages: list[Json] = []
+    size, complete = 0, True
     for passage in _passages(reading):
         size += len(encode(passage))
         if passages and size > MESSAGE_BYTES:

@@ -102,5 +102,6 @@ def incidents(index: TraceIndex, filed: list[Row], rus: int) -> dict[str, Any]:
     for chapter in index.chapters:
         if chapter.trouble:
             found.setdefault(chapter.first, {}).update(chapter.trouble)
-    listed = [{"slot": slot, **found[slot]} for slot in sorted(found)[:_MOST_LISTED]]
+    degraded_first = sorted(found, key=lambda slot: ("counted" not in found[slot], slot))
+    listed = [{"slot": slot, **found[slot]} for slot in degraded_first[:_MOST_LISTED]]
     return {"listed": listed, "count": len(found)}

@@ -117,6 +117,5 @@ def server(path: Path, host: str) -> uvicorn.Server:
         access_log=False,
         server_header=False,
         proxy_headers=False,
-        timeout_graceful_shutdown=2,
     )
     return uvicorn.Server(config)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from secrets import token_hex
-from threading import Lock
+from threading import Lock, Thread
 
 from commonwatt.errors import InputError
 from commonwatt.simulation.run_folder import RunFolder
@@ -23,8 +23,8 @@ class Watch:
         self._enrolled: tuple[int, int] | None = None
         self._key = ""
         """Names one reading, so that a page never mixes two."""
-        self._audit: tuple[Reading, Json] | None = None
-        self._lock, self._audit_lock = Lock(), Lock()
+        self._audit: _Audit | None = None
+        self._lock = Lock()
 
     def state(self, key: str, version: str, known: int) -> Json:
         """What a page lacks, given the reading, version and number of slots that it has."""
@@ -59,11 +59,25 @@ class Watch:
                 self._reading = None  # The next request for the state says why.
                 return None
 
-    def audit(self) -> Json:
-        with self._audit_lock:
+    def audit(self) -> Json | None:
+        """None until the run has closed and its audit is done."""
+        with self._lock:
             reading = self._reading
             if reading is None or reading.phase not in ("finished", "closed"):
-                return {"absent": "The audit follows when the run has ended."}
-            if self._audit is None or self._audit[0] is not reading:
-                self._audit = reading, privacy(reading.run, _AUDITED_RUS, _AUDITED_SLOTS)
-            return self._audit[1]
+                return None
+            if self._audit is None or self._audit.reading is not reading:
+                self._audit = _Audit(reading)
+                self._audit.start()
+            return self._audit.found
+
+
+class _Audit(Thread):
+    """It takes seconds, and neither a request nor Ctrl-C should wait for it."""
+
+    def __init__(self, reading: Reading) -> None:
+        super().__init__(daemon=True)
+        self.reading = reading
+        self.found: Json | None = None
+
+    def run(self) -> None:
+        self.found = privacy(self.reading.run, _AUDITED_RUS, _AUDITED_SLOTS)

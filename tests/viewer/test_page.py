@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from commonwatt.agents.recorder import trace_line
 from commonwatt.simulation.run_folder import RunFolder
 from commonwatt.trace.reader import entries
 from commonwatt.viewer import passage, report
@@ -87,7 +88,7 @@ def test_a_replay_of_the_papers_case(page, serve, paper, served):
     says(page, CURRENT, "AWARD")
     says(page, "#audit .scrolls tbody tr:first-child", "ru190.0090.0010.0010.00")
     look_at_round_34(page)
-    assert ("true k and generation" in page.inner_text("#footer")) == (not served)
+    assert ("true k and generation" in page.inner_text("#caution")) == (not served)
 
 
 def test_a_live_run_from_before_it_begins_until_after_it_ends(page, serve, tmp_path):
@@ -217,11 +218,36 @@ def test_a_report_says_what_it_leaves_out(page, day, tmp_path, monkeypatch):
     run = RunFolder(runs.copy(day, tmp_path / "run"))
     report.write_report(run, json.loads(run.summary.read_text()))
     page.goto((run.path / "report.html").as_uri())
-    says(page, "#footer", "from 2 of the 8 slots")
+    says(page, "#caution", "from 2 of the 8 slots")
     enter(page, "#slot", 1)
     says(page, "#no-rows", "leaves out these messages")
     page.click("#no-rows button")
     says(page, CURRENT, "AWARD")
+
+
+def test_a_report_without_a_trace_shows_the_results(page, day, tmp_path):
+    run = RunFolder(runs.copy(day, tmp_path / "run"))
+    run.trace.unlink()
+    report.write_report(run, json.loads(run.summary.read_text()))
+    page.goto((run.path / "report.html").as_uri())
+    says(page, "#no-rows", "--no-trace")
+    says(page, "#audit", "nothing to audit")
+    says(page, "#timeline", "Settled price")
+    says(page, "#incidents", "3 of 6 RUs counted")
+
+
+def test_odd_lines_are_shown_as_text(page, serve, paper, tmp_path):
+    trace = runs.killed(paper, tmp_path / "run", 20) / "trace.jsonl"
+    with trace.open("ab") as file:
+        file.write(
+            b"\n" + trace_line(2e9, None, f"elsewhere/x/constructor/{runs.MARKUP}", runs.MARKUP.encode())
+        )
+    page.goto(serve(trace.parent))
+    expect(page.locator("#payload")).to_have_text(runs.MARKUP)
+    expect(page.locator("#topic")).to_have_text(f"elsewhere/x/constructor/{runs.MARKUP}")
+    page.select_option("#kind", "!")
+    assert page.locator(".row .badge").all_inner_texts()[-2:] == ["damaged", "malformed"]
+    assert page.locator("img").count() == 0
 
 
 def test_a_killed_replaced_and_damaged_run_and_a_lost_server(page, serve, paper, day, tmp_path):

@@ -45,6 +45,13 @@ def test_a_run_without_a_trace_is_reported(day, tmp_path):
     assert "no trace" in data["audit"]["absent"]
 
 
+def test_a_failing_audit_does_not_cost_the_run_its_report(day, tmp_path, monkeypatch):
+    monkeypatch.setattr("commonwatt.audit.audit", lambda run, max_slots: 1 / 0)
+    data = rewritten(runs.copy(day, tmp_path / "run"))
+    assert "The audit failed" in data["audit"]["absent"]
+    assert data["complete"]
+
+
 def test_a_name_is_not_a_formula_in_a_spreadsheet(day):
     with (day / "rus.csv").open(encoding="utf-8", newline="") as file:
         assert [row["name"] for row in csv.DictReader(file)][1] == "'" + runs.FORMULA

@@ -3,6 +3,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import time
 from http.client import HTTPConnection
 
 import pytest
@@ -66,6 +67,9 @@ def test_no_file_or_secret_of_the_folder_is_served_or_reported(day, serve):
     for path in before:
         for prefix in ("/", "/api/../", "/assets/"):
             assert get(address, prefix + path.relative_to(day).as_posix())[0] == 404
+    get(address, "/api/state")
+    while get(address, "/api/audit")[1] == "null":
+        time.sleep(0.05)
     paths = ["/", "/api/state", "/api/audit", *(f"/api/messages?slot={slot}" for slot in range(8))]
     shown = "".join(get(address, path)[1] for path in paths) + (day / "report.html").read_text()
     logins = [json.loads(path.read_text()) for path in day.rglob("secrets.json")]

@@ -21,7 +21,8 @@ function axes({ width, height, left, top = 26, xSpan, xTicks, xTitle, yTicks, yT
   const scale = (low, high, from, to) => (value) => +(from + ((value - low) / (high - low)) * (to - from)).toFixed(2);
   const x = scale(...xSpan, left, right);
   const y = scale(yTicks[0], yTicks.at(-1), bottom, top);
-  const text = (content, atX, atY, anchor, kind) => svg("text", { x: atX, y: atY, "text-anchor": anchor, class: kind }, content);
+  const text = (content, atX, atY, anchor, kind) =>
+    svg("text", { x: atX, y: atY, "text-anchor": anchor, class: kind }, content);
   const node = svg(
     "svg",
     { class: "chart", viewBox: `0 0 ${width} ${height}`, height, "aria-hidden": "true" },

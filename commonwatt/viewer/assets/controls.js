@@ -19,7 +19,9 @@ function onNumber(input, act) {
 
 function drawSlotBar() {
   const { run, slot, passage } = view;
-  const together = passage && passage.last > passage.first ? `negotiated with slots ${number(passage.first + 1)} to ${number(passage.last + 1)}` : "";
+  const together = passage && passage.last > passage.first
+    ? `slots ${number(passage.first + 1)}–${number(passage.last + 1)} share their messages`
+    : "";
   showValue(byId("slot"), slot + 1);
   fill(byId("slot-when"), el("b", {}, run.when(slot)), " ", el("span", { class: "quiet small" }, together));
   byId("pager").hidden = !(passage?.pages > 1);
@@ -38,8 +40,14 @@ function drawTransport() {
   showValue(byId("round"), passage?.rounds[currentRound()]?.round ?? "");
   const messages = rows.reduce((count, row) => count + (row.members?.length ?? 1), 0);
   const hidden = passage ? passage.rows.length - messages : 0;
-  const place = messages === rows.length ? `Message ${number(index + 1)} of ${number(messages)}` : `Row ${number(index + 1)} of ${number(rows.length)}, holding ${number(messages)} messages`;
-  fill(byId("position"), passage && place, hidden > 0 && `; ${number(hidden)} more are not ${view.party || view.kind ? "shown" : "sent to this party"}`);
+  const place = messages === rows.length
+    ? `Message ${number(index + 1)} of ${number(messages)}`
+    : `Row ${number(index + 1)} of ${number(rows.length)}, holding ${number(messages)} messages`;
+  fill(
+    byId("position"),
+    passage && place,
+    hidden > 0 && `; ${number(hidden)} more are not ${view.party || view.kind ? "shown" : "sent to this party"}`,
+  );
 }
 
 function seeAs(party) {
@@ -57,7 +65,12 @@ function fillChoices() {
   const parties = (ids) => ids.map((party) => option(party, run.nameOf(party)));
   fill(byId("as-ru"), parties(run.rus));
   fill(byId("party"), option("", "All"), parties(["grid", "sfc", ...run.rus]));
-  fill(byId("kind"), option("", "All"), option(TROUBLE, "Faults only"), [...run.readers.keys()].map((kind) => option(kind, kind)));
+  fill(
+    byId("kind"),
+    option("", "All"),
+    option(TROUBLE, "Faults only"),
+    [...run.readers.keys()].map((kind) => option(kind, kind)),
+  );
   byId("slot").max = run.calendar.slots;
   byId("slot-bar").hidden = run.calendar.slots === 1;
 }
@@ -68,7 +81,8 @@ function wireControls() {
     act(event);
   };
   const toggle = () => (view.playing || (view.following && !isOver()) ? takeOver() : play());
-  const turnPage = (by) => byHand(() => load(view.slot, clamp(view.passage.page + by, 0, view.passage.pages - 1), firstAt));
+  const turnPage = (by) =>
+    byHand(() => load(view.slot, clamp(view.passage.page + by, 0, view.passage.pages - 1), firstAt));
   const clicks = {
     play: toggle,
     follow: followLive,
@@ -104,7 +118,10 @@ function wireScroller(byHand, clicks, toggle) {
   scroller.addEventListener("scroll", drawRows);
   // By position, because rows are replaced as the trace plays.
   const rowUnder = (event) => Math.floor((event.clientY - byId("rows").getBoundingClientRect().top) / ROW_HEIGHT);
-  byId("rows").addEventListener("mousedown", byHand((event) => moveToRow(rowUnder(event))));
+  byId("rows").addEventListener(
+    "mousedown",
+    byHand((event) => rowUnder(event) < view.rows.length && moveToRow(rowUnder(event))),
+  );
   scroller.addEventListener("wheel", () => (view.playing || view.following) && takeOver(), { passive: true });
   scroller.addEventListener(
     "keydown",

@@ -4,14 +4,17 @@ const LONGEST_PAYLOAD = 50000;
 const READERS = { sfc: "the SFC", grid: "the grid", ru: "every RU" };
 
 function readersOf(row) {
-  const roles = addressee(row) ? [view.run.nameOf(addressee(row))] : (view.run.readers.get(row.kind) ?? []).map((role) => READERS[role]);
+  const roles = addressee(row)
+    ? [view.run.nameOf(addressee(row))]
+    : (view.run.readers.get(row.kind) ?? []).map((role) => READERS[role]);
   const sealed = row.kind === "invoice" ? "; only the grid can unseal it" : "";
   return roles.length ? `${roles.join(" and ")}${sealed}` : "no party: the SFC’s own notes, for the observer";
 }
 
 function facts(row) {
   const rest = row.payload.length - LONGEST_PAYLOAD;
-  const payload = row.payload.slice(0, LONGEST_PAYLOAD) + (rest > 0 ? `\n… and ${counted(rest, "character")} more in trace.jsonl` : "");
+  const payload = row.payload.slice(0, LONGEST_PAYLOAD) +
+    (rest > 0 ? `\n… and ${counted(rest, "character")} more in trace.jsonl` : "");
   return [
     ["Message", words(row)],
     row.trouble && ["Fault", el("span", { class: "troubled" }, row.trouble[1])],
@@ -28,8 +31,16 @@ function drawDetail() {
     if (!row) return null;
     if (!row.members) return el("dl", {}, pairs(facts(row)));
     const list = el("dl");
-    const input = el("input", { id: "member", type: "number", min: 1, max: row.members.length, value: 1, "aria-label": "Which of these messages" });
-    const show = () => fill(list, pairs(facts(row.members[clamp(Math.floor(input.valueAsNumber) || 1, 1, row.members.length) - 1])));
+    const input = el("input", {
+      id: "member",
+      type: "number",
+      min: 1,
+      max: row.members.length,
+      value: 1,
+      "aria-label": "Which of these messages",
+    });
+    const show = () =>
+      fill(list, pairs(facts(row.members[clamp(Math.floor(input.valueAsNumber) || 1, 1, row.members.length) - 1])));
     input.addEventListener("input", show);
     show();
     return [el("div", { class: "bar small" }, input, `of ${number(row.members.length)} in this row`), list];

@@ -1,7 +1,7 @@
 // Building elements and wording numbers. Strings always become text nodes, never markup.
 
 const byId = (id) => document.getElementById(id);
-const present = (children) => children.flat(2).filter((child) => child || child === 0);
+const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
 function build(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -31,8 +31,11 @@ function refill(node, key, make) {
 
 const empty = (...text) => el("p", { class: "empty" }, text);
 const aside = (...text) => el("p", { class: "quiet small" }, text);
+/** For our own sentences, which put commands between backticks. */
+const prose = (text) => text.split("`").map((part, index) => (index % 2 ? el("code", {}, part) : part));
 const link = (text, click) => el("button", { class: "link", click }, text);
-const scrolls = (label, content) => el("div", { class: "scrolls", tabindex: 0, role: "group", "aria-label": label }, content);
+const scrolls = (label, content) =>
+  el("div", { class: "scrolls", tabindex: 0, role: "group", "aria-label": label }, content);
 
 function table(head, rows) {
   const line = ({ cells: [name, ...cells], chosen }) =>

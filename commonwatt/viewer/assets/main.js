@@ -6,8 +6,12 @@ const PHASES = {
   enrolled: ["Waiting"],
   reading: ["Reading the trace…"],
   live: ["Live", "live"],
-  quiet: ["Quiet", "warn", "No message has come for a while. The market may be waiting for a party, or the run may have been stopped."],
-  stopped: ["Stopped", "warn", "The run stopped before the market closed. commonwatt run --resume finishes it."],
+  quiet: [
+    "Quiet",
+    "warn",
+    "No message has come for a while. The market may be waiting for a party, or the run may have been stopped.",
+  ],
+  stopped: ["Stopped", "warn", "The run stopped before the market closed. `commonwatt run --resume` finishes it."],
   closed: ["Closed"],
   finished: ["Finished"],
   lost: ["Not connected", "warn", "The viewer’s server does not answer. The page shows what it had, and keeps trying."],
@@ -24,19 +28,35 @@ function drawPhase(phase) {
   const notices = present([remark, view.progress.notices]);
   Object.assign(byId("phase"), { hidden: false, className: `pill ${tone}` });
   refill(byId("phase"), label, () => label);
-  refill(byId("notices"), notices.join(), () => notices.map((text) => el("p", { class: "notice" }, text)));
+  refill(byId("notices"), notices.join(), () => notices.map((text) => el("p", { class: "notice" }, prose(text))));
 }
 
-function drawFooter() {
+function drawCaution() {
   if (!REPORT) return;
   const slots = new Set(REPORT.passages.flatMap(({ first, last }) => range(first, last + 1)));
   const messages = REPORT.passages.reduce((count, passage) => count + passage.rows.length, 0);
-  const holds = `${number(messages)} of the ${counted(view.progress.headline.messages, "message")}, from ${number(slots.size)} of the ${counted(view.run.calendar.slots, "slot")}`;
-  const truth = view.audit?.rus?.length ? "the RUs’ true k and generation, " : "";
+  const all = view.run.calendar.slots;
+  const from = slots.size < all ? `, from ${number(slots.size)} of the ${number(all)} slots` : "";
+  const holds = `${number(messages)} of the ${number(view.progress.headline.messages)} messages${from}`;
+  const truth = REPORT.audit.rus?.length ? "the RUs’ true k and generation, " : "";
+  byId("caution").hidden = false;
   fill(
-    byId("footer"),
-    el("p", {}, el("b", {}, "Before you pass this file on: "), `it is the experimenter’s view, with ${truth}each RU’s sales and gain${view.progress.traced ? ", and their messages" : ""}. It holds no key or password.`),
-    !REPORT.complete && el("p", {}, `To stay small, it holds ${holds}. Totals and Over time cover the whole run. commonwatt view shows every message.`),
+    byId("caution"),
+    el(
+      "p",
+      {},
+      el("b", {}, "Before you pass this file on: "),
+      `it is the experimenter’s view, with ${truth}each RU’s sales and gain${
+        view.progress.traced ? ", and their messages" : ""
+      }. It holds no key or password.`,
+    ),
+    !REPORT.complete &&
+      el(
+        "p",
+        {},
+        `To stay small, it holds ${holds}. `,
+        prose("Totals and Over time cover the whole run, and `commonwatt view` shows every message."),
+      ),
   );
 }
 
@@ -47,6 +67,7 @@ function begin(setting) {
   const slots = `${counted(run.calendar.slots, "slot")} of ${number(run.calendar.minutes)} minutes`;
   fill(byId("about"), `${counted(run.rus.length, "RU")} · ${slots} · ${run.offers} offers · ${run.search} search`);
   [byId("blank").hidden, byId("main").hidden] = [true, false];
+  drawCaution();
   fillChoices();
   wireControls();
   drawZoom();
@@ -77,39 +98,45 @@ async function take(state) {
   absorb(state);
   if (isNew) begin(state.setting);
   drawResult();
-  if (!isNew) await catchUp();
-  else if (isOver() || state.phase === "reading") await openReplay();
-  else await followLive();
-  if (isNew) seeAs("observer");
+  if (isNew) {
+    await (isOver() || state.phase === "reading" ? openReplay() : followLive());
+    seeAs("observer");
+  }
   drawTimeline();
   drawGains();
   drawIncidents();
   drawPrivacy();
-  if (["finished", "closed"].includes(state.phase)) fetchAudit();
 }
 
 async function fetchAudit() {
-  view.audit = await source.audit().catch(() => ({ absent: "The audit failed. commonwatt audit says why." }));
+  view.audit = await source.audit().catch(() => null);
   drawPrivacy();
-  drawFooter();
 }
 
 async function refresh() {
   const { key, version } = view.progress ?? {};
   const state = await source.state({ key, version, known: view.run && settledSlots() }).catch(() => null);
-  if (!state) return view.run ? drawPhase("lost") : drawBlank("The viewer does not answer", "Is commonwatt view still running? The page keeps trying.");
+  if (!state) {
+    return view.run
+      ? drawPhase("lost")
+      : drawBlank("The viewer does not answer", prose("Is `commonwatt view` still running? The page keeps trying."));
+  }
   if (view.run && state.key !== key) return location.reload(); // Another run has taken this one's place.
-  if (state.phase === "waiting") return drawBlank("Waiting for a run", state.why, "This page fills in by itself as soon as a run begins there.");
+  if (state.phase === "waiting") {
+    return drawBlank("Waiting for a run", state.why, "This page fills in by itself as soon as a run begins there.");
+  }
   if (state.phase === "error") return drawBlank("This run cannot be shown", state.why);
   if (state.phase) await take(state);
-  return drawPhase(view.progress.phase);
+  await catchUp();
+  drawPhase(view.progress.phase);
+  return hasClosed() && !view.audit && fetchAudit();
 }
 
 async function poll() {
   try {
     await refresh();
   } finally {
-    if (!REPORT) setTimeout(poll, view.run && isOver() ? IDLE_POLL_MS : POLL_MS);
+    if (!REPORT) setTimeout(poll, view.audit ? IDLE_POLL_MS : POLL_MS);
   }
 }
 

@@ -2,17 +2,18 @@
 
 let latestLoad = 0;
 let loading = 0;
+let loadedVersion;
 let beat = null;
 
 const pageOf = (at) => Math.floor((at - view.passage.start) / view.passage.page_bytes);
 const currentRound = () => lastUpTo(view.passage?.rounds ?? [], view.at);
-const lastAt = ({ rows, start }) => rows.at(-1)?.at ?? start;
-const firstAt = ({ rows, start }) => rows[0]?.at ?? start;
+const firstAt = ({ rows, start, page, page_bytes: bytes }) => rows[0]?.at ?? start + page * bytes;
+const lastAt = (passage) => passage.rows.at(-1)?.at ?? firstAt(passage);
 const awardAt = (passage) => passage.awarded ?? lastAt(passage);
 
 /** Opens a page of a slot's messages, at the place that `place` picks. A later call overtakes an earlier. */
 async function load(slot, page, place) {
-  const [ticket, had] = [++latestLoad, view.passage];
+  const [ticket, had, { version }] = [++latestLoad, view.passage, view.progress];
   const same = !REPORT && had && had.first <= slot && slot <= had.last && had.page === page;
   let passage;
   try {
@@ -24,6 +25,7 @@ async function load(slot, page, place) {
     loading -= 1;
   }
   if (ticket !== latestLoad) return undefined;
+  loadedVersion = version;
   if (same && passage) passage.rows = had.rows.concat(passage.rows);
   const moved = slot !== view.slot;
   const at = passage ? place(passage) : 0;
@@ -35,6 +37,7 @@ async function load(slot, page, place) {
 
 /** The reader has taken over from the live feed or the replay. */
 function takeOver() {
+  if (view.following) latestLoad += 1; // News on its way must not move them on.
   Object.assign(view, { following: false, untouched: false });
   pause();
 }
@@ -107,7 +110,8 @@ async function play() {
 
 function atTheEnd() {
   const { passage } = view;
-  return Boolean(passage) && passage.last === view.run.calendar.slots - 1 && passage.page === passage.pages - 1 && currentRow() === view.rows.length - 1;
+  return Boolean(passage) && passage.last === view.run.calendar.slots - 1 && passage.page === passage.pages - 1 &&
+    currentRow() === view.rows.length - 1;
 }
 
 async function followLive() {
@@ -119,10 +123,10 @@ async function followLive() {
   if (view.following && passage && passage.page < passage.pages - 1) await load(latest, passage.pages - 1, lastAt);
 }
 
-/** After the trace has grown. */
+/** Fetches what the open page lacks, if the trace has grown since it was loaded. */
 function catchUp() {
+  if (loading || loadedVersion === view.progress.version) return undefined;
   if (view.following) return followLive();
-  if (loading) return undefined;
   return view.passage ? load(view.slot, view.passage.page, () => view.at) : load(view.slot, null, awardAt);
 }
 

@@ -4,13 +4,20 @@ const AUDITED = { sfc: "The SFC", neighbour: "A neighbour", grid: "The grid", br
 
 function whatItSees() {
   const masked = view.run.offers === "masked";
-  const offers = masked ? "masked offers, whose masks cancel only in a whole group’s sum" : "each RU’s offer in plain kWh";
+  const offers = masked
+    ? "masked offers, whose masks cancel only in a whole group’s sum"
+    : "each RU’s offer in plain kWh";
   return {
-    observer: `A shared facility controller (SFC) names prices. Homes with spare energy (RUs) answer with ${masked ? "masked " : ""}offers. The SFC settles on the price that costs it least, and the grid supplies the rest.`,
+    observer: `A shared facility controller (SFC) names prices. Homes with spare energy (RUs) answer with ${
+      masked ? "masked " : ""
+    }offers. The SFC settles on the price that costs it least, and the grid supplies the rest.`,
     sfc: `Only what the SFC sent or received. It gets the tariff and ${offers}. Invoices never reach it.`,
-    ru: "Only what this RU sent or received. It gets the tariff, the prices and the award, and never a neighbour’s offer.",
-    grid: "Only what the grid sent or received. It gets the SFC’s orders and each RU’s monthly total, and never an offer.",
-    broker: `The broker carries every message, so it can learn what the SFC can: it sees ${offers}. It cannot unseal invoices.`,
+    ru:
+      "Only what this RU sent or received. It gets the tariff, the prices and the award, and never a neighbour’s offer.",
+    grid:
+      "Only what the grid sent or received. It gets the SFC’s orders and each RU’s monthly total, and never an offer.",
+    broker:
+      `The broker carries every message, so it can learn what the SFC can: it sees ${offers}. It cannot unseal invoices.`,
   }[view.run.roleOf(view.as)];
 }
 
@@ -18,42 +25,62 @@ function scoreTable({ scores }) {
   const chosen = view.run.roleOf(view.as) === "ru" ? "neighbour" : view.as;
   const score = (party, key) => [
     el("b", {}, percent(scores[party][key], 0)),
-    el("span", { class: "quiet" }, ` (${percent(scores[party][`${key}_chance`], 0)})`),
+    " ",
+    el("span", { class: "quiet" }, `(${percent(scores[party][`${key}_chance`], 0)})`),
   ];
   const rows = Object.entries(AUDITED).map(([party, name]) => ({
-    cells: [name, score(party, "attributed"), score(party, "unattributed")],
+    cells: [name, score(party, "attributed"), score(party, "unattributed"), score(party, "alike")],
     chosen: party === chosen,
   }));
-  return table(["Who guesses", "Right, by name", "Right, with no name"], rows);
+  return el(
+    "div",
+    { id: "scores" },
+    table(["Who guesses", "By name", "With no name", "By name, taking homes as alike"], rows),
+  );
 }
 
 function guessTable({ rus }) {
   const rows = rus.map((ru) => ({
-    cells: [ru.name, number(ru.k, 2), el(ru.recovered ? "b" : "span", {}, number(ru.k_guess, 2)), number(ru.generation, 2), number(ru.generation_guess, 2)],
+    cells: [
+      ru.name,
+      number(ru.k, 2),
+      el(ru.recovered ? "b" : "span", {}, number(ru.k_guess, 2)),
+      number(ru.generation, 2),
+      number(ru.generation_guess, 2),
+    ],
     chosen: view.run.names.get(view.as) === ru.name,
   }));
-  return scrolls("The SFC’s guesses", table(["RU", "True k", "SFC’s guess", "True generation (kWh)", "SFC’s guess"], rows));
+  return scrolls(
+    "The SFC’s guesses",
+    table(["RU", "True k", "SFC’s guess", "True generation (kWh)", "SFC’s guess"], rows),
+  );
 }
 
 function drawPrivacy() {
   const { audit } = view;
-  const lost = view.run.lossy && !isOutsider() && " This run lost messages on purpose, and the trace cannot tell which never arrived.";
+  const lost = view.run.lossy && !isOutsider() &&
+    " This run lost messages on purpose, and the trace cannot tell which never arrived.";
   refill(byId("sees"), view.as, () => [whatItSees(), lost]);
   refill(byId("audit-body"), `${view.as} ${view.progress.phase} ${JSON.stringify(audit)}`, () => {
-    if (!audit) return empty(["finished", "closed"].includes(view.progress.phase) ? "Running the audit…" : "The audit follows when the run has ended.");
-    if (audit.absent) return empty(audit.absent);
+    if (!audit) return empty(hasClosed() ? "Running the audit…" : "The audit follows when the run has ended.");
+    if (audit.absent) return empty(prose(audit.absent));
     const { slots } = view.run.calendar;
-    const sample = audit.slots < slots ? ` From the first ${number(audit.slots)} of ${counted(slots, "slot")}; commonwatt audit covers all.` : "";
+    const sample = audit.slots < slots
+      ? [
+        ` From the first ${number(audit.slots)} of ${counted(slots, "slot")}; `,
+        prose("`commonwatt audit` covers all."),
+      ]
+      : "";
     const listed = [
       audit.rus.length < view.run.rus.length && `The first ${counted(audit.rus.length, "RU")}.`,
       slots > 1 && audit.listed_at && `Values are those of ${audit.listed_at.slice(0, 16).replace("T", " ")}.`,
-      audit.rus.some((ru) => ru.k_guess == null) && "A dash: no guess by name.",
-      view.run.offers === "masked" && "Masks hide whose values are whose; a group’s sums can still give values away.",
+      audit.rus.some((ru) => ru.k_guess == null) && "A dash: the SFC could not tell.",
+      view.run.offers === "masked" && "The SFC learns only each group’s sums, but those can still give values away.",
     ];
     return [
       el("p", { id: "verdict" }, audit.verdict),
       scoreTable(audit),
-      aside(`How often an RU’s private preference, k, is guessed within 1%. In brackets, by chance alone.${sample}`),
+      aside(`How often an RU’s private preference, k, is guessed within 1%. In brackets, by chance alone.`, sample),
       audit.rus.length > 0 && [guessTable(audit), listed.some(Boolean) && aside(listed.filter(Boolean).join(" "))],
     ];
   });

@@ -33,8 +33,18 @@ function drawResult() {
   fill(
     byId("result"),
     tile(`The SFC’s cost${soFar}`, or(amount(total.cost)), "cents", or(saving(total), "No slot is settled yet")),
-    tile(`Bought locally${soFar}`, or(amount(total.bought_kwh)), "kWh", or(share <= 1 ? `${percent(share, 0)} of all; ${drawn}` : drawn, "")),
-    tile("Price paid to RUs", number(total.price, 2), "cents/kWh", or(total.price == null ? "There was no trade" : found, "")),
+    tile(
+      `Bought locally${soFar}`,
+      or(amount(total.bought_kwh)),
+      "kWh",
+      or(share <= 1 ? `${percent(share, 0)} of all; ${drawn}` : drawn, ""),
+    ),
+    tile(
+      "Price paid to RUs",
+      number(total.price, 2),
+      "cents/kWh",
+      or(total.price == null ? "There was no trade" : found, ""),
+    ),
     tile(
       "Degraded slots",
       or(number(total.degraded_slots)),
@@ -48,13 +58,20 @@ function drawResult() {
 function otherCases() {
   const cases = Object.entries(CASES).map(([key, name]) => [view.progress.headline.cases?.[key], name]);
   const costs = cases.filter(([cost]) => cost != null).map(([cost, name]) => `${amount(cost)} with ${name}`);
-  return costs.length > 0 && aside(`In cents, the SFC would have paid ${costs.join(", ")}. These are worked out, not run.`);
+  return costs.length > 0 &&
+    aside(`In cents, the SFC would have paid ${costs.join(", ")}. These are worked out, not run.`);
 }
 
 function drawGains(listed = GAINS_AT_A_TIME) {
   const { rus, phase } = view.progress;
   refill(byId("gains-body"), `${rus.length} ${phase} ${listed}`, () => {
-    if (!rus.length) return empty(isOver() ? "This folder has no results for the RUs." : "Only an RU knows its gain. Their books are read when the run ends.");
+    if (!rus.length) {
+      return empty(
+        isOver()
+          ? "This folder has no results for the RUs."
+          : "Only an RU knows its gain. Their books are read when the run ends.",
+      );
+    }
     const [low, high] = extent([0, ...rus.map((ru) => ru.gain)]);
     const part = (value) => `${(100 * value) / (high - low || 1)}%`;
     const meter = (gain) => {
@@ -62,7 +79,11 @@ function drawGains(listed = GAINS_AT_A_TIME) {
       return el("span", { class: "meter" }, el("span", { class: gain < 0 && "negative", style }));
     };
     const rows = rus.slice(0, listed).map((ru, index) => ({
-      cells: [view.run.nameOf(view.run.rus[index]), ...[ru.sold_kwh, ru.revenue, ru.gain].map((value) => number(value, 2)), meter(ru.gain ?? 0)],
+      cells: [
+        view.run.nameOf(view.run.rus[index]),
+        ...[ru.sold_kwh, ru.revenue, ru.gain].map((value) => number(value, 2)),
+        meter(ru.gain ?? 0),
+      ],
     }));
     const more = () => {
       drawGains(rus.length);
@@ -70,7 +91,10 @@ function drawGains(listed = GAINS_AT_A_TIME) {
     };
     return [
       scrolls("Each RU’s gain", table(["RU", "Sold (kWh)", "Revenue (cents)", "Gain (cents)", ""], rows)),
-      aside("Gain is utility above what selling to the grid alone would give. ", rus.length > listed && link(`List all ${number(rus.length)}`, more)),
+      aside(
+        "Gain is utility above what selling to the grid alone would give. ",
+        rus.length > listed && link(`List all ${number(rus.length)}`, more),
+      ),
     ];
   });
 }
@@ -83,17 +107,26 @@ function incident({ slot, counted: rus, left_out: groups = [], retries, gone }) 
     gone && counted(gone, "departure"),
   ];
   const open = link(view.run.when(slot), () => visitSlot(slot, true));
-  return el("li", {}, open, rus != null && el("span", { class: "badge" }, "degraded"), present(what.map((each) => each || null)).join("; "));
+  return el("li", {}, open, rus != null && el("span", { class: "badge" }, "degraded"), what.filter(Boolean).join("; "));
 }
 
 function drawIncidents() {
   const { incidents, headline, traced } = view.progress;
-  refill(byId("incidents-body"), JSON.stringify([incidents, headline.disputed, isOver()]), () => [
-    incidents.count
-      ? scrolls("Degraded slots and faults", el("ul", {}, incidents.listed.map(incident)))
-      : empty(traced ? `None${isOver() ? "" : " so far"}: no RU was left out, asked twice or seen to leave.` : "No RU was left out."),
-    incidents.count > incidents.listed.length && aside(`The first ${incidents.listed.length} of ${number(incidents.count)}. Over time marks every degraded slot.`),
-    headline.disputed > 0 && el("p", { class: "troubled" }, `The grid disputes ${counted(headline.disputed, "monthly total")}; see summary.json.`),
-    headline.uncleared > 0 && el("p", { class: "troubled" }, `The grid lacks invoices for ${counted(headline.uncleared, "monthly total")}.`),
+  refill(byId("incidents-body"), JSON.stringify([incidents, traced, view.progress.phase]), () => [
+    incidents.count ? scrolls("Degraded slots and faults", el("ul", {}, incidents.listed.map(incident))) : empty(
+      traced || !isOver()
+        ? `None${isOver() ? "" : " so far"}: no RU was left out, asked twice or seen to leave.`
+        : "No RU was left out.",
+    ),
+    incidents.count > incidents.listed.length &&
+    aside(`${incidents.listed.length} of ${number(incidents.count)} are listed. Over time marks every degraded slot.`),
+    headline.disputed > 0 &&
+    el(
+      "p",
+      { class: "troubled" },
+      `The grid disputes ${counted(headline.disputed, "monthly total")}; see summary.json.`,
+    ),
+    headline.uncleared > 0 &&
+    el("p", { class: "troubled" }, `The grid lacks invoices for ${counted(headline.uncleared, "monthly total")}.`),
   ]);
 }

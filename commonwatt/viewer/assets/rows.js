@@ -8,13 +8,15 @@ const TROUBLE = "!";
 const focusRu = () => [view.as, view.party].find((party) => view.run.names.has(party));
 
 function isFor(party, row) {
-  return row.sender === party || (receives(party, row) && (row.only?.includes(party) ?? true)) || row.trouble?.[2].includes(party);
+  return row.sender === party || (receives(party, row) && (row.only?.includes(party) ?? true)) ||
+    row.trouble?.[2].includes(party);
 }
 
 function shownRows() {
   const { as, party, kind } = view;
   const rows = (view.passage?.rows ?? []).filter(
-    (row) => sees(as, row) && (!party || isFor(party, row)) && (!kind || (kind === TROUBLE ? row.trouble : row.kind === kind)),
+    (row) =>
+      sees(as, row) && (!party || isFor(party, row)) && (!kind || (kind === TROUBLE ? row.trouble : row.kind === kind)),
   );
   return view.run.rus.length > MOST_RU_LANES && !focusRu() ? bundled(rows) : rows;
 }

@@ -14,14 +14,20 @@ function drawSearch() {
   const steps = (view.passage?.searches ?? []).filter((step) => step.slot === view.slot);
   const past = steps.slice(0, lastUpTo(steps, view.at) + 1);
   const settled = view.slot < settledSlots();
-  const key = [view.slot, view.as, steps.length, past.length, settled, body.clientWidth, !view.passage, isOver()].join();
+  const key = [view.slot, view.as, steps.length, past.length, settled, body.clientWidth, !view.passage, isOver()]
+    .join();
   refill(body, key, () => {
     if (!isOutsider() && view.as !== "sfc") {
-      return empty(el("bdi", {}, view.run.nameOf(view.as)), " is not sent the total supply or the SFC’s costs, so it cannot draw this chart.");
+      return empty(
+        el("bdi", {}, view.run.nameOf(view.as)),
+        " is not sent the total supply or the SFC’s costs, so it cannot draw this chart.",
+      );
     }
     if (steps.length) return searchChart(steps, past, body.clientWidth);
     if (!view.passage) return empty("There are no messages to draw this slot’s search from.");
-    if (settled) return empty("No price was asked in this slot: there was no demand, no room in the tariff, or no RU to ask.");
+    if (settled) {
+      return empty("No price was asked in this slot: there was no demand, no room in the tariff, or no RU to ask.");
+    }
     return empty(isOver() ? "The trace ends before the first round was answered." : "Waiting for the first offers.");
   });
 }
@@ -90,14 +96,15 @@ function inspectable(chart, points, readout, resting) {
   const ring = chart.mark("pointed", "");
   let chosen = -1;
   const choose = (index) => {
-    const point = points[(chosen = index)];
+    const point = points[chosen = index];
     ring.setAttribute("d", point ? dot(chart.x(point.price), chart.y(point.cost), 7) : "");
     if (!point) return fill(readout, resting);
     const offered = `RUs offer ${number(point.supply, 2)} kWh, and the cost is ${number(point.cost, 2)} cents.`;
     return fill(readout, el("b", {}, `At ${number(point.price, 2, 4)} cents/kWh: `), offered);
   };
   const pointermove = (event) => {
-    const gap = (point) => Math.abs(chart.x(point.price) + chart.node.getBoundingClientRect().left - event.clientX);
+    const x = event.clientX - chart.node.getBoundingClientRect().left;
+    const gap = (point) => Math.abs(chart.x(point.price) - x);
     choose(points.reduce((best, point, index) => (gap(point) < gap(points[best]) ? index : best), 0));
   };
   const move = (by) => () => choose(clamp(chosen + by, 0, points.length - 1));
@@ -105,5 +112,15 @@ function inspectable(chart, points, readout, resting) {
   const focus = () => readout.setAttribute("aria-live", "polite");
   const keydown = keys({ ArrowLeft: move(-1), ArrowRight: move(1), Escape: rest });
   const label = "Cost against price. The left and right keys read out its points.";
-  return el("div", { class: "plot", tabindex: 0, role: "group", "aria-label": label, pointermove, pointerleave: rest, blur: rest, focus, keydown }, chart.node);
+  return el("div", {
+    class: "plot",
+    tabindex: 0,
+    role: "group",
+    "aria-label": label,
+    pointermove,
+    pointerleave: rest,
+    blur: rest,
+    focus,
+    keydown,
+  }, chart.node);
 }

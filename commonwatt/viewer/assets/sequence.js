@@ -51,8 +51,17 @@ function arrow(row, { from, to }) {
   );
 }
 
+const lifelines = (height) =>
+  svg("path", { class: "life", d: layout.lanes.map(({ x }) => `M${x} 0v${height}`).join("") });
+
 function words(row) {
-  if (!row.members) return [row.sender && el("b", { class: `sender by-${view.run.roleOf(row.sender)}` }, view.run.nameOf(row.sender)), " ", row.text];
+  if (!row.members) {
+    return [
+      row.sender && el("b", { class: `sender by-${view.run.roleOf(row.sender)}` }, view.run.nameOf(row.sender)),
+      " ",
+      row.text,
+    ];
+  }
   const parties = new Set(row.members.map((each) => addressee(each) ?? each.sender));
   const masked = row.kind === "offer" && view.run.offers === "masked" ? "masked " : "";
   const what = counted(row.members.length, `${masked}${row.kind}${row.kind === "status" ? " message" : ""}`);
@@ -78,9 +87,14 @@ function rowElement(index, current) {
       "data-kind": row.kind,
       style: { top: `${index * ROW_HEIGHT}px` },
     },
-    svg("svg", { "aria-hidden": "true" }, svg("path", { class: "life", d: layout.lanes.map(({ x }) => `M${x} 0v${ROW_HEIGHT}`).join("") }), arrow(row, path)),
+    svg("svg", { "aria-hidden": "true" }, lifelines(ROW_HEIGHT), arrow(row, path)),
     layout.gutter > 0 && row.time && el("time", {}, `${number(row.time - began, row.time - began < 100 ? 3 : 1)} s`),
-    el("span", { class: "say", style: { left: `${left}px`, maxWidth: `${layout.width - left}px` } }, row.trouble && el("span", { class: "badge" }, row.trouble[0]), words(row)),
+    el(
+      "span",
+      { class: "say", style: { left: `${left}px`, maxWidth: `${layout.width - left}px` } },
+      row.trouble && el("span", { class: "badge" }, row.trouble[0]),
+      words(row),
+    ),
   );
 }
 
@@ -88,7 +102,9 @@ function drawRows() {
   const [scroller, current] = [byId("scroller"), currentRow()];
   const first = Math.max(Math.floor(scroller.scrollTop / ROW_HEIGHT) - 2, 0);
   const last = Math.min(first + Math.ceil(scroller.clientHeight / ROW_HEIGHT) + 5, view.rows.length);
-  fill(byId("rows"), range(first, last).map((index) => rowElement(index, current)));
+  const rest = scroller.clientHeight - view.rows.length * ROW_HEIGHT;
+  const below = rest > 0 && svg("svg", { class: "rest", height: rest, "aria-hidden": "true" }, lifelines(rest));
+  fill(byId("rows"), range(first, last).map((index) => rowElement(index, current)), below);
   if (first <= current && current < last) scroller.setAttribute("aria-activedescendant", `row-${current}`);
   else scroller.removeAttribute("aria-activedescendant");
 }
@@ -104,19 +120,28 @@ function drawSequence() {
   drawRows();
   const why = view.rows.length ? null : whyNoRows();
   byId("no-rows").hidden = !why;
-  refill(byId("no-rows"), why, () => why && [el("p", {}, why), REPORT && !view.passage && slotsInReport()]);
+  refill(byId("no-rows"), why, () => why && [el("p", {}, prose(why)), REPORT && !view.passage && slotsInReport()]);
 }
 
 function whyNoRows() {
   if (view.passage?.rows.length) return "No message here matches the viewpoint and the filters.";
-  if (view.progress.phase === "finished" && !view.progress.traced) return "This run has no trace: it was run with --no-trace.";
-  if (REPORT && !REPORT.complete) return "To stay small, this report leaves out these messages. commonwatt view shows them all.";
-  if (view.progress.phase === "enrolled") return "Waiting for the first message. (A run with --no-trace records none.)";
+  if (view.progress.phase === "finished" && !view.progress.traced) {
+    return "This run has no trace: it was run with `--no-trace`.";
+  }
+  if (REPORT && !REPORT.complete) {
+    return "To stay small, this report leaves out these messages. `commonwatt view` shows them all.";
+  }
+  if (view.progress.phase === "enrolled") {
+    return "Waiting for the first message. (A run with `--no-trace` records none.)";
+  }
   return isOver() ? "The trace has no messages for this slot." : "The market has not reached this slot yet.";
 }
 
 function slotsInReport() {
   const firsts = [...new Set(REPORT.passages.map((passage) => passage.first))];
-  const nearest = firsts.sort((a, b) => Math.abs(a - view.slot) - Math.abs(b - view.slot)).slice(0, 3).sort((a, b) => a - b);
-  return nearest.length > 0 && el("p", {}, "The nearest that it holds:", nearest.map((slot) => link(view.run.when(slot), () => visitSlot(slot))));
+  const nearest = firsts.sort((a, b) => Math.abs(a - view.slot) - Math.abs(b - view.slot)).slice(0, 3).sort((a, b) =>
+    a - b
+  );
+  return nearest.length > 0 &&
+    el("p", {}, "The nearest that it holds:", nearest.map((slot) => link(view.run.when(slot), () => visitSlot(slot))));
 }

@@ -9,18 +9,24 @@ async function ask(route, query = {}) {
   return response.json();
 }
 
+/** A page that the report leaves out comes with no rows, so that its slot's search can still be drawn. */
+function reported({ slot, page }) {
+  const pages = REPORT.passages.filter((each) => each.first <= slot && slot <= each.last);
+  if (!pages.length) return null;
+  return pages.find((each) => (page ?? each.page) === each.page) ?? { ...pages[0], page, rows: [] };
+}
+
 const source = REPORT
   ? {
-      state: async () => REPORT.state,
-      audit: async () => REPORT.audit,
-      messages: async ({ slot, page }) =>
-        REPORT.passages.find((each) => each.first <= slot && slot <= each.last && (page ?? each.page) === each.page) ?? null,
-    }
+    state: async () => REPORT.state,
+    audit: async () => REPORT.audit,
+    messages: async (query) => reported(query),
+  }
   : {
-      state: (query) => ask("state", query),
-      audit: () => ask("audit"),
-      messages: (query) => ask("messages", query),
-    };
+    state: (query) => ask("state", query),
+    audit: () => ask("audit"),
+    messages: (query) => ask("messages", query),
+  };
 
 /** All that the page knows, and what the reader has chosen. */
 const view = {
@@ -40,5 +46,6 @@ const view = {
   untouched: true,
 };
 
-const isOver = () => ["finished", "closed", "stopped"].includes(view.progress.phase);
+const hasClosed = () => ["finished", "closed"].includes(view.progress.phase);
+const isOver = () => hasClosed() || view.progress.phase === "stopped";
 const settledSlots = () => view.slots.cost.length;

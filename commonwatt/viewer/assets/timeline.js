@@ -28,7 +28,9 @@ function timelineSteps(width) {
   if (size > 1 && span >= 21 * slotsADay) size = Math.round(Math.ceil(size / slotsADay) * slotsADay);
   const [first, end] = [timeline.first, timeline.first + span];
   const count = Math.ceil((Math.min(end, settledSlots()) - first) / size);
-  const steps = range(0, count).map((step) => summarise(first + step * size, Math.min(first + (step + 1) * size, end, settledSlots())));
+  const steps = range(0, count).map((step) =>
+    summarise(first + step * size, Math.min(first + (step + 1) * size, end, settledSlots()))
+  );
   return { first, end, size, steps };
 }
 
@@ -42,24 +44,34 @@ function summarise(from, to) {
     step[key] = known ? sum((slot) => view.slots[key][slot]) / known : null;
   }
   step.price = step.bought_kwh > 0 ? sum((slot) => price[slot] * bought[slot]) / sum((slot) => bought[slot]) : null;
-  step.opens = slots.find((slot) => degraded[slot]) ?? slots.reduce((best, slot) => (bought[slot] > bought[best] ? slot : best));
+  step.opens = slots.find((slot) => degraded[slot]) ??
+    slots.reduce((best, slot) => (bought[slot] > bought[best] ? slot : best));
   return step;
 }
 
-/** Ticks on local months, days or hours, whichever leaves room for their labels. */
+/** How to label a span of so many days, and how many slots can be skipped without missing a label. */
+function timeUnit(days) {
+  const { month, day, hour, slotsADay } = view.run;
+  if (days > 100) return [month, Math.max(Math.floor(slotsADay), 1)];
+  if (days > 3) return [day, Math.max(Math.floor(slotsADay / 24), 1)];
+  return [(slot) => (hour(slot) === "00:00" ? day(slot) : hour(slot)), 1];
+}
+
+/** Ticks on local months, days or hours, as many as leave room for their labels. */
 function timeTicks(first, end, width) {
   const { run } = view;
   const [days, most] = [(end - first) / run.slotsADay, Math.max(Math.floor(width / 85), 2)];
-  const label = days > 100 ? run.month : days > 3 ? run.day : (slot) => (run.hour(slot) === "00:00" ? run.day(slot) : run.hour(slot));
-  const stride = days > 100 ? Math.max(Math.floor(run.slotsADay), 1) : days > 3 ? Math.max(Math.floor(run.slotsADay / 24), 1) : 1;
+  const [label, stride] = timeUnit(days);
   const starts = [];
   for (let slot = first, before = label(first - 1); slot < end; slot += stride) {
     if (label(slot) === before) continue;
     let at = slot;
     while (at > first && label(at - 1) === label(slot)) at -= 1;
-    starts.push([at, (before = label(slot))]);
+    before = label(slot);
+    starts.push([at, before]);
   }
-  const every = [1, 2, 3, 4, 6, 12, 24, 48].find((each) => starts.length / each <= most) ?? Math.ceil(starts.length / most);
+  const every = [1, 2, 3, 4, 6, 12, 24, 48].find((each) => starts.length / each <= most) ??
+    Math.ceil(starts.length / most);
   const anchor = days > 3 ? 0 : Math.max(starts.findIndex(([slot]) => run.hour(slot) === "00:00"), 0);
   return starts.filter((_, index) => (index - anchor) % every === 0);
 }
@@ -98,21 +110,34 @@ function timelinePanels() {
   return [
     { title: "Price (cents/kWh)", height: 170, series: prices.filter(Boolean) },
     { title: "Energy (kWh per slot)", height: 170, series: energy.filter(Boolean) },
-    battery && { title: "Stored (kWh)", height: 120, series: [["stored", "At the slot’s end", of("stored_kwh"), () => 0]] },
+    battery &&
+    { title: "Stored (kWh)", height: 120, series: [["stored", "At the slot’s end", of("stored_kwh"), () => 0]] },
   ].filter(Boolean);
 }
 
 function timelineCharts({ first, end, steps }, width) {
   const panels = timelinePanels();
-  const yTicks = panels.map(({ series, height }) => ticks(...extent([0, ...series.flatMap(([, , value]) => steps.map(value))]), height / 45));
-  const shared = { width, left: Math.max(...yTicks.map(roomFor)), xSpan: [first, end], xTicks: timeTicks(first, end, width) };
+  const yTicks = panels.map(({ series, height }) =>
+    ticks(...extent([0, ...series.flatMap(([, , value]) => steps.map(value))]), height / 45)
+  );
+  const shared = {
+    width,
+    left: Math.max(...yTicks.map(roomFor)),
+    xSpan: [first, end],
+    xTicks: timeTicks(first, end, width),
+  };
   const degraded = steps.filter((step) => step.degraded);
   return panels.map(({ title, height, series }, index) => {
     const chart = axes({ ...shared, height, yTicks: yTicks[index], yTitle: title });
     const entries = series.map(([kind, name, , low]) => [kind, low ? SWATCH.area : SWATCH.line, name]);
-    for (const [kind, , value, low] of series) chart.mark(kind, low ? band(chart, steps, low, value) : stairs(chart, steps, value));
+    for (const [kind, , value, low] of series) {
+      chart.mark(kind, low ? band(chart, steps, low, value) : stairs(chart, steps, value));
+    }
     if (index === 0 && degraded.length) {
-      chart.mark("degraded", degraded.map((step) => `M${chart.x((step.from + step.to) / 2) - 4} ${chart.top - 7}h8l-4 7z`).join(""));
+      chart.mark(
+        "degraded",
+        degraded.map((step) => `M${chart.x((step.from + step.to) / 2) - 4} ${chart.top - 7}h8l-4 7z`).join(""),
+      );
       entries.push(["degraded", SWATCH.flag, "Degraded"]);
     }
     const column = (from, to) => `M${chart.x(from)} ${chart.top}H${chart.x(to)}V${chart.bottom}H${chart.x(from)}z`;
@@ -139,26 +164,41 @@ function describeStep(step) {
 function drawTimeline() {
   const body = byId("timeline-body");
   if (view.run.calendar.slots === 1 || !settledSlots()) {
-    const text = view.run.calendar.slots === 1 ? "This run has one slot. With more, their prices and energy are charted here." : "No slot is settled yet.";
+    const text = view.run.calendar.slots === 1
+      ? "This run has one slot. With more, their prices and energy are charted here."
+      : "No slot is settled yet.";
     return refill(body, text, () => aside(text));
   }
   refill(body, "charts", () => [
     el("p", { id: "timeline-readout", class: "readout" }),
-    el("div", { id: "timeline-plot", class: "plot", tabindex: 0, role: "group", "aria-describedby": "timeline-readout", "aria-label": "Over time. The left and right keys choose a slot, and Enter opens its messages." }),
+    el("div", {
+      id: "timeline-plot",
+      class: "plot",
+      tabindex: 0,
+      role: "group",
+      "aria-describedby": "timeline-readout",
+      "aria-label": "Over time. The left and right keys choose a slot, and Enter opens its messages.",
+    }),
     el("div", { id: "timeline-notes" }),
   ]);
   const shown = timelineSteps(body.clientWidth);
   const charts = timelineCharts(shown, body.clientWidth);
-  fill(byId("timeline-plot"), charts.map((chart) => [chart.legend, chart.node]));
-  const means = shown.size > 1 ? `Each step is the mean of ${number(shown.size)} slots, and opens a degraded one or else the one with most trade. ` : "";
-  fill(byId("timeline-notes"), aside(`Click a slot to open its messages. ${means}Times are in ${view.run.calendar.timezone}.`), otherCases());
+  fill(byId("timeline-plot"), charts.map((chart) => el("div", { class: "panel" }, chart.node, chart.legend)));
+  const means = shown.size > 1
+    ? `Each step is the mean of ${number(shown.size)} slots, and opens a degraded one or else the one with most trade. `
+    : "";
+  fill(
+    byId("timeline-notes"),
+    aside(`Click a slot to open its messages. ${means}Times are in ${view.run.calendar.timezone}.`),
+    otherCases(),
+  );
   return pointAtSteps(byId("timeline-plot"), shown, charts);
 }
 
 function pointAtSteps(plot, { first, end, size, steps }, charts) {
   const stepOf = (slot) => clamp(Math.floor((slot - first) / size), 0, steps.length - 1);
   const point = (index) => {
-    const step = steps[(timeline.pointed = index)];
+    const step = steps[timeline.pointed = index];
     for (const chart of charts) chart.hover.setAttribute("d", step ? chart.column(step.from, step.to) : "");
     const slot = Math.min(view.slot, settledSlots() - 1);
     fill(byId("timeline-readout"), describeStep(step ?? summarise(slot, slot + 1)));
