@@ -43,6 +43,7 @@ class Narrator:
         self._dated = not brief and terms.calendar.slots > 1
         self._kwh = ("{:,.3f}" if brief else "{:.6f}").format
         self._cost = ("{:,.2f}" if brief else "{:.4f}").format
+        self._minimum = "minimum" if brief else "minimum so far"
         self._price_digits = 2 if brief else 6
 
     def name(self, party: str | None) -> str:
@@ -142,13 +143,13 @@ class Narrator:
         if len(search.slots) != 1:
             at = self._at([tried.slot for tried in search.slots])
             best = sum(tried.best_cost for tried in search.slots)
-            return f"{out}{at}lowest cost so far {self._cost(best)} cents in all"
+            return f"{out}{at}{self._minimum} {self._cost(best)} cents in all"
         (tried,) = search.slots
         now = ""
         if len(tried.costs) == len(tried.supply_kwh) == 1:
             now = f"supply {self._kwh(tried.supply_kwh[0])} kWh, cost {self._cost(tried.costs[0])}; "
         where = "from the grid alone" if tried.best_price is None else f"at {self._cents(tried.best_price)}"
-        return f"{out}{now}{'lowest' if now else 'lowest cost so far'} {self._cost(tried.best_cost)} {where}"
+        return f"{out}{now}{self._minimum} {self._cost(tried.best_cost)} {where}"
 
     def _award(self, award: m.Award) -> str:
         traded = [price for price in award.prices if price is not None]

@@ -29,7 +29,7 @@ def test_round_34_reads_as_a_conversation_in_ordinary_units(paper):
     start = next(number for number, line in enumerate(lines) if "round 34: 25.45 cents/kWh?" in line)
     said = "\n".join(lines[start : start + 14])
     assert "ru1 -> sfc        offers 7.463654 kWh" in said
-    assert "lowest 1914.2883 at 25.45" in said
+    assert "minimum so far 1914.2883 at 25.45" in said
 
 
 def test_json_is_the_trace_digit_for_digit(day):
