@@ -20,7 +20,7 @@ class Guesses(NamedTuple):
     named: Array
     """What points to that RU itself."""
     unnamed: Array
-    """What points to some member of its group. The best guess stands in the group's first column."""
+    """What points to some member of its group. They stand in the group's columns, best first."""
 
 
 class Inference(NamedTuple):

@@ -36,11 +36,11 @@ class Reading(NamedTuple):
 
 def group_sums(answers: Answers, roster: Roster) -> Iterator[Sum]:
     """Add up whoever answered in each group, and keep the sums in which the masks turn out to cancel."""
-    present = answers.given.any(axis=1)
+    present = np.asarray(answers.given.any(axis=1))
     heard = np.add.reduceat(answers.given.astype(int), roster.starts)
     whole = heard == np.add.reduceat(present.astype(int), roster.starts)[:, None]
     sums = as_kwh(np.add.reduceat(answers.values, roster.starts), roster.ceilings[:, None])
-    usable = np.asarray(whole & ~np.isnan(sums))
+    usable = whole & ~np.isnan(sums)
     for group in np.flatnonzero((usable & (sums > 0)).any(axis=1)).tolist():
         start, size, its = int(roster.starts[group]), int(roster.sizes[group]), usable[group]
         if lines := read_lines(answers.prices[its].tolist(), sums[group, its].tolist(), size):

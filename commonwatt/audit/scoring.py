@@ -21,7 +21,7 @@ class Score:
     """Counts of RU-slots, out of the `cases` that had something to sell."""
 
     cases: int
-    attributed: int = 0
+    attributed: float = 0.0
     attributed_chance: float = 0.0
     unattributed: int = 0
     unattributed_chance: float = 0.0
@@ -51,18 +51,22 @@ def score(guesses: Guesses, truth: Array, roster: Roster) -> Score:
     if not telling.any():
         return Score(cases)
     named, unnamed, truth = (_by_group(values[telling], roster) for values in (*guesses, truth))
-    # With no name to go on, any order is as good as another, and the scenario's own order could flatter one.
-    # So every member gets the group's best guess, which scores exactly what chance does.
-    by_name = np.where(np.isnan(named), unnamed[..., :1], named)
-    pool = _one_each(named, unnamed, roster)
+    # One guess for each member, and those with a name come first.
+    spare = roster.sizes[:, None] - (~np.isnan(named)).sum(axis=-1, keepdims=True)
+    unnamed[np.cumsum(~np.isnan(unnamed), axis=-1) > spare] = np.nan
+    # Without names any order is as good as another, and the scenario's own order could flatter one.
+    in_any_order = _shuffled(unnamed, np.where(np.isnan(named), truth, np.nan), roster)
+    singled_out = int(close(named, truth).sum())
+    pool = np.sort(np.concatenate((named, unnamed), axis=-1), axis=-1)
+    pool = pool[..., : (~np.isnan(pool)).sum(axis=-1).max()]
     decoys = _against_decoys(pool, truth)
     return Score(
         cases,
-        attributed=int(close(by_name, truth).sum()),
-        attributed_chance=_shuffled(by_name, truth, roster),
+        attributed=singled_out + in_any_order,
+        attributed_chance=_shuffled(named, truth, roster) + in_any_order,
         unattributed=int(_matched(pool, truth[None])[0]),
         unattributed_chance=float(decoys.mean()),
-        singled_out=int(close(named, truth).sum()),
+        singled_out=singled_out,
         lucky=float(np.quantile(decoys, 0.95)),
     )
 
@@ -79,13 +83,6 @@ def _by_group(values: Array, roster: Roster) -> Array:
     grouped = np.full((len(values), *seats.shape), np.nan)
     grouped[:, seats] = values
     return grouped
-
-
-def _one_each(named: Array, unnamed: Array, roster: Roster) -> Array:
-    """As many guesses as a group has members, named ones first, in rising order."""
-    both = np.concatenate((named, unnamed), axis=-1)
-    both[np.cumsum(~np.isnan(both), axis=-1) > roster.sizes[:, None]] = np.nan
-    return np.sort(both, axis=-1)[..., : (~np.isnan(both)).sum(axis=-1).max()]
 
 
 def _matched(pool: Array, truths: Array) -> Array:
@@ -116,14 +113,16 @@ def _against_decoys(pool: Array, truth: Array) -> Array:
     )
 
 
-def _shuffled(by_name: Array, truth: Array, roster: Roster) -> float:
+def _shuffled(guessed: Array, truth: Array, roster: Roster) -> float:
     """The mean number of hits over every shuffle of names: within each group, or among all if offers are direct."""
+    if np.isnan(guessed).all():
+        return 0.0
     seats = _seats(roster)
     if seats.shape[1] == 1:
-        by_name, truth, seats = by_name.swapaxes(1, 2), truth.swapaxes(1, 2), seats.T
+        guessed, truth, seats = guessed.swapaxes(1, 2), truth.swapaxes(1, 2), seats.T
     total = 0.0
     for group, real in enumerate(seats):
-        guesses, values = np.sort(by_name[:, group, real]), truth[:, group, real]
+        guesses, values = np.sort(guessed[:, group, real]), truth[:, group, real]
         fitting = 0
         for row, its in zip(guesses, values, strict=True):
             its = its[~np.isnan(its)]

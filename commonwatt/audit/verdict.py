@@ -28,7 +28,7 @@ def verdict(k: Mapping[str, Score], assuming_alike: Mapping[str, Score], slots: 
         if party != "sfc" and score != k["sfc"] and (score.singled_out or score.beyond_luck)
     ]
     helped = [
-        f"{PARTIES[party]} gets k by name for {_count(score.attributed, score.cases, unit)}"
+        f"{PARTIES[party]} gets k by name for {_count(score.singled_out, score.cases, unit)}"
         for party, score in assuming_alike.items()
         if party != "broker" and score.beyond_luck and score.attributed > _well_above(k[party])
     ]

@@ -97,6 +97,12 @@ def test_guesses_without_names_gain_nothing_from_the_order_of_the_scenario():
     assert scored.beyond_luck
 
 
+def test_one_guess_counts_once_even_where_it_fits_every_member():
+    unnamed = np.array([[120, np.nan, np.nan, np.nan]])
+    scored = score(Guesses(np.full((1, 4), np.nan), unnamed), np.full((1, 4), 120.0), GROUP)
+    assert scored.attributed == scored.unattributed == 1
+
+
 @pytest.mark.parametrize("slots", [1, 30])
 def test_blind_guesses_seldom_read_as_a_leak_however_often_the_slot_repeats(slots):
     rng = np.random.default_rng(slots)
