@@ -1,11 +1,9 @@
 """The command line. Each command is a function of its module's name, and imports its work only when it runs."""
 
 import logging
-import os
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -36,8 +34,7 @@ def _root(
 
 
 for _name in COMMANDS:
-    if find_spec(f"commonwatt.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"commonwatt.cli.{_name}"), _name))
+    app.command(_name)(getattr(import_module(f"commonwatt.cli.{_name}"), _name))
 
 
 def main() -> None:
@@ -58,5 +55,3 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         sys.exit(130)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

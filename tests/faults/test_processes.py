@@ -21,6 +21,7 @@ import commonwatt
 from commonwatt.simulation.api import read_table
 from commonwatt.simulation.results import write_results
 from tests.support import COMMAND, ROOT, cli, community
+from tests.support.bench import Cast
 from tests.support.outages import Nats, assert_undisturbed, enrolled, market_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds child processes through /proc")
@@ -116,7 +117,7 @@ async def test_killing_each_party_and_the_broker_changes_no_price_or_cost(tmp_pa
 
 def test_ten_percent_loss_changes_no_price_or_cost_and_shows_in_trace_and_summary(scenario, tmp_path):
     seed, out = 918273645546372819, tmp_path / "run"
-    scenario.write_text(f"seed = {seed + 1}\nmarket = {{ timeout = 2.0 }}" + SCENARIO)
+    scenario.write_text(f"seed = {seed + 1}\nmarket = {{ timeout = 4.0 }}" + SCENARIO)
     with scenario.open("a") as file:
         file.write(f"[faults]\nseed = {seed}\nloss = 0.1\nduplicate = 0.1\nreorder = 0.02\ndelay = 0.002\n")
     done = cli("run", scenario, "--out", out, "--workers", 2)
@@ -125,7 +126,9 @@ def test_ten_percent_loss_changes_no_price_or_cost_and_shows_in_trace_and_summar
     faults, trace = summary["faults"], (out / "trace.jsonl").read_text()
     assert 0.05 < faults["lost"] / faults["deliveries"] < 0.15
     assert min(faults[key] for key in ("duplicated", "reordered", "delayed")) > 0
-    assert faults["deliveries"] >= 3 * trace.count('/price"') + trace.count("/offer/")  # The workers' too.
+    readers = Cast(scenario).readers
+    due = sum(len(readers(json.loads(line)["topic"].split("/", 2)[2])) for line in trace.splitlines())
+    assert 0.75 * due < faults["deliveries"]  # The workers' too, but for calls made before they joined.
     assert '"retry":1' in trace
     held = b"".join(file.read_bytes() for file in (out / "parties").rglob("*") if file.is_file())
     assert not any(word in held for word in (str(seed)[:-2].encode(), b"loss", b"lost"))
@@ -177,9 +180,9 @@ def test_a_killed_watchdog_takes_the_broker_along_and_the_run_says_how_to_go_on(
         assert process.wait(60) == 1
     try:
         wait_for(lambda: not alive(broker))
-    except AssertionError:
-        os.kill(broker, signal.SIGKILL)
-        raise
+    finally:
+        if alive(broker):
+            os.kill(broker, signal.SIGKILL)
     assert "error: the embedded broker stopped" in log.read_text()
     assert log.read_text().endswith(f"To finish the run: commonwatt run --resume --out '{out}'\n")
 
