@@ -11,7 +11,8 @@ from typing import Any
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
 
 from commonwatt.agents.address import Address
 
@@ -22,6 +23,7 @@ _OUTBOX = 64 * 2**20
 _PACKET = 2000
 """Roughly the memory that a waiting message takes beside its payload."""
 _SUBSCRIBE_AT_ONCE = 500
+_READ_AT_ONCE = 2**16
 
 _QUIET = logging.getLogger("commonwatt.mqtt")
 _QUIET.setLevel(logging.CRITICAL)  # The agent reports what goes wrong, in its own words.
@@ -49,6 +51,29 @@ class Login:
     keepalive: int = 60
 
 
+class _Buffered:
+    """Left alone, paho takes three system calls and a turn of the loop for each packet that it reads.
+
+    A party that hears thousands of RUs would then starve beside them. This reads all that has arrived.
+    """
+
+    def __init__(self, paho: Client) -> None:
+        self._paho, self._unread = paho, bytearray()
+        vars(paho).update(_sock_recv=self._receive, loop_read=self._read)
+
+    def _receive(self, size: int) -> bytearray:
+        if not self._unread:
+            self._unread += Client._sock_recv(self._paho, _READ_AT_ONCE)
+        data = self._unread[:size]
+        del self._unread[:size]
+        return data
+
+    def _read(self) -> MQTTErrorCode:
+        while not (failure := Client.loop_read(self._paho)) and self._unread:
+            pass
+        return failure
+
+
 class Link:
     def __init__(self, address: Address, login: Login, dropped: Counter[str]) -> None:
         self.inbox: deque[tuple[str, bytes]] = deque()
@@ -73,6 +98,7 @@ class Link:
         self._paho.on_message = self._arrive
         self._paho.on_publish = None
         self._paho.disable_logger()
+        _Buffered(self._paho)
         self._backlog = 0
         self._closed = False
         self._loop = asyncio.get_running_loop()

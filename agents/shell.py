@@ -137,8 +137,7 @@ class Agent:
                     continue
             now = clock()
             if now >= machine.wake:
-                self._send(link, machine.tick(now))
-                await asyncio.sleep(0)  # A run of slots that need no offers must not starve the loop.
+                await self._catch_up_and_tick(link)
             elif now >= quiet_since + _REMIND:
                 self._warn(f"waiting for {machine.waiting_for}")
                 quiet_since = now
@@ -146,6 +145,17 @@ class Agent:
                 self.idle()
                 self._set_timer(link, min(machine.wake, quiet_since + _REMIND))
                 await link.wait()
+
+    async def _catch_up_and_tick(self, link: Link) -> None:
+        """Hear what has arrived first: in a busy process, a deadline passes while the answers lie unread."""
+        clock = asyncio.get_running_loop().time
+        for _ in range(2):  # The loop reads the socket in one turn, and comes back here in the next.
+            await asyncio.sleep(0)
+        for _ in range(len(link.inbox)):
+            if not self.machine.finished:
+                self._send(link, self.deliver(*link.inbox.popleft(), clock()))
+        if not self.machine.finished:
+            self._send(link, self.machine.tick(clock()))
 
     def _set_timer(self, link: Link, when: float) -> None:
         """Deadlines mostly move later, so an early timer is left to fire: cheaper than a new one a message."""

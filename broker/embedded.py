@@ -19,6 +19,8 @@ from commonwatt.broker import nats
 from commonwatt.broker.access import Account
 
 _START_SECONDS = 60
+_CROWD = 2000
+"""Past so many logins, the server collects garbage sooner: by default it lets its heap double."""
 
 
 class BrokerError(Exception):
@@ -69,6 +71,7 @@ def serve(settings: dict[str, Any], config: Path) -> Iterator[subprocess.Popen[b
     config.touch(mode=0o600)
     config.write_text(nats.render(settings), encoding="utf-8")
     script = str(Path(__file__).with_name("watchdog.py"))
+    thrift = {"GOGC": "25"} if len(settings["authorization"]["users"]) > _CROWD else {}
     with config.with_suffix(".log").open("wb") as output:
         # Its own session keeps Ctrl-C from stopping the broker before the agents have left it.
         watchdog = subprocess.Popen(
@@ -76,6 +79,7 @@ def serve(settings: dict[str, Any], config: Path) -> Iterator[subprocess.Popen[b
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
+            env=thrift | dict(os.environ),
             start_new_session=True,
         )
     with watchdog:  # Leaving closes the pipe and waits.

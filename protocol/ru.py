@@ -3,7 +3,8 @@
 Books: `answers` holds what it offered in unsettled slots, `sales` one row per window, `receipts` one per month.
 """
 
-from itertools import islice
+from collections.abc import Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,14 @@ from commonwatt.protocol.units import MAX_PRICES, MAX_PRICES_PER_MESSAGE, PER_KW
 class Refused(Exception):
     def __init__(self, reason: Reason) -> None:
         self.reason = reason
+
+
+def _pairs(slots: Sequence[int], prices: Sequence[Sequence[int]]) -> tuple[list[int], list[int]]:
+    """Each slot once for each of its prices, and those prices."""
+    repeated: list[int] = []
+    for slot, row in zip(slots, prices, strict=True):
+        repeated += [slot] * len(row)
+    return repeated, list(chain.from_iterable(prices))
 
 
 class Ru(Follower):
@@ -50,9 +59,11 @@ class Ru(Follower):
             self._invoicing.add(first, sale)
             self.next = first + len(sale["prices"])
         self._answers: dict[int, dict[int, float]] = {}
+        """By slot and price: kWh, or whole milliwatt-hours where offers are masked."""
         self._answer_rows = 0
         for _, row in books.scan("answers"):
             self._remember(*row)
+        self._answers = {slot: answers for slot, answers in self._answers.items() if slot >= self.next}
 
     @property
     def done(self) -> bool:
@@ -104,10 +115,13 @@ class Ru(Follower):
         if missing := self._tariffs.missing(window):
             self._awaiting_tariff = question
             return [self.status(tariff=stamp) for stamp in missing]
+        new = {}
         for slot, prices in zip(slots, question.prices, strict=True):
             self._check_tariff(slot, prices)
-            self._check_budget(slot, prices)
-        self._work_out(slots, question.prices)
+            if unanswered := self._within_budget(slot, prices):
+                new[slot] = unanswered
+        if new:
+            self._work_out(list(new), list(new.values()))
         return [self.out(self._offer(slots, question)), *self.ask_to_catch_up(now)]
 
     def _check_tariff(self, slot: int, prices: tuple[int, ...]) -> None:
@@ -115,46 +129,35 @@ class Ru(Follower):
         if min(prices) <= max(feed_in, 0) or max(prices) > retail:
             raise Refused("outside-tariff")
 
-    def _check_budget(self, slot: int, prices: tuple[int, ...]) -> None:
+    def _within_budget(self, slot: int, prices: tuple[int, ...]) -> list[int]:
+        """The prices that have no answer yet."""
         answered = self._answers.get(slot, {})
-        if len(answered) + len({price for price in prices if price not in answered}) > self._budget:
+        unanswered = list(set(prices).difference(answered))
+        if len(answered) + len(unanswered) > self._budget:
             raise Refused("over-budget")
+        return unanswered
 
-    def _work_out(self, slots: list[int], prices: tuple[tuple[int, ...], ...]) -> None:
+    def _work_out(self, slots: list[int], prices: list[list[int]]) -> None:
         """Fix and store the answers to new prices. A mask must never cover two different values."""
-        new = {
-            (slot, price): None
-            for slot, row in zip(slots, prices, strict=True)
-            for price in row
-            if price not in self._answers.get(slot, ())
-        }
-        if not new:
-            return
-        at, asked = (list(column) for column in zip(*new, strict=True))
-        kwh = self._household.offers(at, asked, self.calendar, self._response)
-        if self._masker:
-            kwh = to_milliwatt_hours(kwh) / PER_KWH
-        row = (at, asked, kwh.tolist())
+        kwh = self._household.offers(*_pairs(slots, prices), self.calendar, self._response)
+        row = (slots, prices, (to_milliwatt_hours(kwh) if self._masker else kwh).tolist())
         self._books.put("answers", self._answer_rows, row)
         self._remember(*row)
 
-    def _remember(self, slots: list[int], prices: list[int], kwh: list[float]) -> None:
+    def _remember(self, slots: list[int], prices: list[list[int]], energy: list[float]) -> None:
         self._answer_rows += 1
-        for slot, price, energy in zip(slots, prices, kwh, strict=True):
-            if slot >= self.next:
-                self._answers.setdefault(slot, {})[price] = energy
+        values = iter(energy)
+        for slot, row in zip(slots, prices, strict=True):
+            self._answers.setdefault(slot, {}).update(zip(row, values, strict=False))
 
     def _offer(self, slots: list[int], question: Price) -> Offer:
         rows = zip(slots, question.prices, strict=True)
-        kwh = tuple(tuple(self._answers[slot][price] for price in prices) for slot, prices in rows)
+        energy = [tuple(map(self._answers[slot].__getitem__, prices)) for slot, prices in rows]
         if not self._masker:
-            return Offer(slot=question.slots[0], round=question.round, kwh=kwh)
-        stamps = [stamp for stamp, row in zip(question.slots, kwh, strict=True) for _ in row]
-        masks = self._masker.masks(stamps, [price for row in question.prices for price in row])
-        values = iter(
-            (to_milliwatt_hours(np.array([value for row in kwh for value in row])) + masks).tolist()
-        )
-        masked = tuple(tuple(islice(values, len(row))) for row in kwh)
+            return Offer(slot=question.slots[0], round=question.round, kwh=tuple(energy))
+        masks = self._masker.masks(*_pairs(question.slots, question.prices))
+        values = iter((np.fromiter(chain.from_iterable(energy), np.uint64) + masks).tolist())
+        masked = tuple([tuple(islice(values, len(row))) for row in energy])
         return Offer(slot=question.slots[0], round=question.round, masked=masked)
 
     def _on_award(self, award: Award, now: float) -> list[Out]:
@@ -192,7 +195,7 @@ class Ru(Follower):
             return 0.0
         if price not in self._answers.get(slot, ()):
             raise Refused("price-not-asked")
-        return self._answers[slot][price]
+        return self._answers[slot][price] / (PER_KWH if self._masker else 1)
 
     def _book(self, window: range, sale: dict[str, Any]) -> None:
         self._books.put("sales", window.start, sale)

@@ -26,6 +26,8 @@ _MOST_VOCAL = 20
 """Only so many agents of a process report trouble: the rest would say the same."""
 _SECONDS_TO_STOP = 2
 _MOST_OPEN_STORES = 1500
+_OPEN_STORES_IN_A_CROWD = 100
+"""An open store takes 80 kB. Where most must be reopened for each message anyway, few are worth keeping."""
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:
@@ -83,7 +85,8 @@ def make_room(sockets: int) -> None:
 
     needed = sockets + _SPARE_FILES
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = needed + 2 * _MOST_OPEN_STORES
+    stores = _MOST_OPEN_STORES if sockets <= 2 * _MOST_OPEN_STORES else _OPEN_STORES_IN_A_CROWD
+    wanted = needed + 2 * stores
     if soft != resource.RLIM_INFINITY and soft < wanted:
         try:
             soft = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
@@ -97,7 +100,7 @@ def make_room(sockets: int) -> None:
             )
         Store.keep_open = (soft - needed) // 2
     else:
-        Store.keep_open = _MOST_OPEN_STORES
+        Store.keep_open = stores
 
 
 async def play(agent: Agent, addresses: Sequence[Address], gate: asyncio.Semaphore | None = None) -> None:

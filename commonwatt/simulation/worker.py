@@ -84,6 +84,8 @@ async def _work(job: dict[str, Any], asked_to_stop: threading.Event) -> Counter[
     crew.make_room(len(job["folders"]))
     faults = Faults.model_validate(job["faults"])
     agents = [open_agent(Path(folder), faults=faults) for folder in job["folders"]]
+    for agent in agents:
+        agent.quiet = True  # The SFC and the grid report what goes wrong; a crowd would only repeat it.
     tasks = crew.start(agents, [Address(**address) for address in job["addresses"]])
     ends = [
         asyncio.create_task(_all_of(tasks)),
