@@ -20,7 +20,8 @@ from commonwatt.broker.access import Account
 
 _START_SECONDS = 60
 _CROWD = 2000
-"""Past so many logins, the server collects garbage sooner: by default it lets its heap double."""
+"""Past so many logins, the server is given a soft memory limit: by default it lets its heap double."""
+_KIB_PER_LOGIN = 64
 
 
 class BrokerError(Exception):
@@ -71,7 +72,8 @@ def serve(settings: dict[str, Any], config: Path) -> Iterator[subprocess.Popen[b
     config.touch(mode=0o600)
     config.write_text(nats.render(settings), encoding="utf-8")
     script = str(Path(__file__).with_name("watchdog.py"))
-    thrift = {"GOGC": "25"} if len(settings["authorization"]["users"]) > _CROWD else {}
+    logins = len(settings["authorization"]["users"])
+    thrift = {"GOMEMLIMIT": f"{2**16 + _KIB_PER_LOGIN * logins}KiB"} if logins > _CROWD else {}
     with config.with_suffix(".log").open("wb") as output:
         # Its own session keeps Ctrl-C from stopping the broker before the agents have left it.
         watchdog = subprocess.Popen(

@@ -52,8 +52,8 @@ def test_the_readme_works_from_top_to_bottom(tmp_path):
     done = {" ".join(words): cli(*words, cwd=tmp_path) for words in commands(README) if words[0] != "view"}
     assert {line: each.stderr for line, each in done.items() if each.returncode} == {}
     assert blocks(README, "text")[0] in done["run --out runs/direct"].stdout
-    assert "5 of 5" in done["audit runs/direct"].stdout
-    assert "5 of 5" not in done["audit runs/masked"].stdout
+    assert "The SFC recovered k by name for 5 of 5" in done["audit runs/direct"].stdout
+    assert "gave the SFC no more than chance" in done["audit runs/masked"].stdout
     assert "8 RUs, 48 slots" in done["run mine/scenario.toml"].stdout
 
 

@@ -106,6 +106,24 @@ def test_an_unreachable_broker_exits_1_and_says_so(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_open_file_limit_is_raised_if_it_can_be_and_otherwise_named(tmp_path):
+    resource = pytest.importorskip("resource")
+    (tmp_path / "crowd.toml").write_text(
+        "grid = { retail = 60, feed_in = 8.45 }\nsfc = { demand = 800 }\n"
+        'ru = [{ name = "ru", count = 80, generation = 10, k = 120 }]\n'
+    )
+
+    def run_within(*limits):
+        limit = lambda: resource.setrlimit(resource.RLIMIT_NOFILE, limits)  # noqa: E731
+        return cli("run", "crowd.toml", "--json", cwd=tmp_path, preexec_fn=limit)
+
+    refused = run_within(64, 64)
+    assert (refused.returncode, "ulimit -n" in refused.stderr) == (2, True)
+    assert not (tmp_path / "runs").exists()
+    summary = json.loads(run_within(64, 200).stdout)  # Room for every socket, but for few of the stores.
+    assert (summary["rus"], summary["degraded_slots"]) == (80, 0)
+
+
 def test_init_never_overwrites(tmp_path):
     (tmp_path / "tariff.csv").write_text("mine")
     done = cli("init", tmp_path)
