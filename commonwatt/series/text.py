@@ -1,11 +1,14 @@
 """Bytes to text, and text that is safe to print."""
 
 import codecs
+import logging
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from commonwatt.errors import InputError
+
+log = logging.getLogger("commonwatt.series")
 
 WESTERN = "cp1252"
 _CODE_PAGES = (
@@ -24,7 +27,13 @@ _MARKS = (
 def decode_text(data: bytes, name: str) -> str:
     """Text from UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; failing those, Windows-1252."""
     with naming(name):
-        return decode(data, guess_encoding(data))
+        text = decode(data, encoding := guess_encoding(data))
+    if encoding == WESTERN:
+        log.warning(
+            "warning: %s is not UTF-8, and was read as Windows-1252; if its names look wrong, save it as UTF-8",
+            printable(name),
+        )
+    return text
 
 
 @contextmanager

@@ -143,9 +143,10 @@ def test_every_problem_is_listed_at_once(tmp_path):
     ],
     ids=["bom", "utf-16", "code page", "crlf", "cr"],
 )
-def test_a_scenario_loads_however_it_was_saved(tmp_path, data):
+def test_a_scenario_loads_however_it_was_saved(tmp_path, data, caplog):
     (tmp_path / "s.toml").write_bytes(data)
     assert commonwatt.load(tmp_path / "s.toml").name == "café"
+    assert ("read as Windows-1252" in caplog.text) == (data == TEXT.encode("cp1252"))
 
 
 def test_a_windows_path_loads_in_single_quotes(tmp_path):

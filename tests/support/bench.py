@@ -2,8 +2,9 @@
 
 import heapq
 import itertools
+import json
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cache
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -11,7 +12,6 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 import commonwatt
 from commonwatt.broker.access import may_read
 from commonwatt.protocol import topics
-from commonwatt.protocol.books import MemoryBooks
 from commonwatt.protocol.faults import Channel, Faults
 from commonwatt.protocol.grid import Grid
 from commonwatt.protocol.machine import Out
@@ -25,20 +25,26 @@ LATENCY = 0.001
 MOST_EVENTS = 100_000
 
 
-class Journal(MemoryBooks):
-    """Books that count their writes, and can lose a step's as a crash before the commit does."""
+class Journal:
+    """Books in memory that count their writes, and can lose a step's as a crash before the commit does."""
 
     def __init__(self):
-        super().__init__()
+        self.tables = defaultdict(dict)
         self.writes = []
+
+    def get(self, table, key):
+        return json.loads(self.tables[table].get(key, "null"))
+
+    def scan(self, table):
+        return ((key, json.loads(value)) for key, value in sorted(self.tables[table].items()))
 
     def put(self, table, key, value):
         self.writes.append((table, key))
-        super().put(table, key, value)
+        self.tables[table][key] = json.dumps(value)
 
     def clear(self, table):
         self.writes.append((table, None))
-        super().clear(table)
+        self.tables[table].clear()
 
     def copy(self):
         books = Journal()
