@@ -58,7 +58,7 @@ def _headline(s: dict[str, Any]) -> str:
 def _cases(s: dict[str, Any]) -> str:
     if not s["cases"]:
         return ""
-    how = {"battery_only": "same policy, no RUs", "game_only": "exact solver", "both": "this run"}
+    how = {"battery_only": "same policy, no RUs", "game_only": "exact solver, all RUs", "both": "this run"}
     rows = [
         (label, how.get(key, ""), f"{cost:,.2f}", _saved(cost, s["baseline_cost"]))
         for key, label in _CASES.items()
