@@ -1,27 +1,19 @@
 """From a party's folder to its agent."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from commonwatt.agents.faulty import FaultyAgent
 from commonwatt.agents.folder import Folder, FolderError, Party, Secrets
 from commonwatt.agents.link import Login
-from commonwatt.agents.recorder import Recorder
 from commonwatt.agents.shell import Agent
+from commonwatt.agents.store import Store
 from commonwatt.broker.access import reads
 from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import Keys
-from commonwatt.protocol.experiments.faults import Faults
-from commonwatt.protocol.experiments.parties import experimental_machine
 from commonwatt.protocol.messages import Status
-from commonwatt.protocol.observer import Observer
-from commonwatt.protocol.parties import Equipment
+from commonwatt.protocol.parties import Equipment, machine_of
 from commonwatt.protocol.ru.household import Response
-from commonwatt.protocol.terms import RuSetup
-
-_NO_FAULTS = Faults()
 
 
 def login_of(party: Party, secrets: Secrets) -> Login:
@@ -37,41 +29,30 @@ def login_of(party: Party, secrets: Secrets) -> Login:
     )
 
 
-def open_agent(
+def equip(
     path: Path,
     *,
     durable: bool = False,
     observed: bool = False,
     pace: float = 0.0,
     response: Response | None = None,
-    faults: Faults | None = None,
-) -> Agent:
-    """Any party but the observer. `observed` and `pace` concern the SFC, `response` an RU."""
+) -> tuple[Equipment, Login, Store]:
+    """All that any party but the observer is built from. `observed` and `pace` concern the SFC, `response` an RU."""
     folder = Folder(path)
     party, secrets = folder.party(), folder.secrets()
     setup, terms = party.setup, party.terms
     if setup.role == "observer" or (setup.role == "ru" and setup.external):
         raise FolderError(f"{path}: this place is not for one of the market's own agents")
-    series = folder.inputs().arrays(terms.calendar.slots)
-    store, key = folder.store(secrets, durable), _key(secrets)
-    keys, faults = _keys(party, secrets, key), faults or _NO_FAULTS
-    equipment = Equipment(party.id, terms, setup, series, store, key, keys, response, observed, pace)
-    machine = experimental_machine(equipment, faults)
-    rus = [] if isinstance(setup, RuSetup) else [ru for members in setup.groups.values() for ru in members]
-    if faults.touch_messages:
-        agent: Agent = FaultyAgent(machine, login_of(party, secrets), store, rus, keys, faults)
-    else:
-        agent = Agent(machine, login_of(party, secrets), store, rus, keys)
-    if durable:
-        agent.save_tally_first()
-    return agent
+    series, keys = folder.inputs().arrays(terms.calendar.slots), keys_of(party, secrets)
+    store = folder.store(secrets, durable)
+    own = Equipment(party.id, terms, setup, series, store, _key(secrets), keys, response, observed, pace)
+    return own, login_of(party, secrets), store
 
 
-def open_observer(path: Path, trace: Path, strangers: Sequence[str] = ()) -> Agent:
-    folder = Folder(path)
-    party, secrets = folder.party(), folder.secrets()
-    keys = _keys(party, secrets, _key(secrets))
-    return Recorder(Observer(party.terms), login_of(party, secrets), trace, strangers, keys)
+def open_agent(path: Path, *, durable: bool = False, observed: bool = False, pace: float = 0.0) -> Agent:
+    """An honest agent."""
+    own, login, store = equip(path, durable=durable, observed=observed, pace=pace)
+    return Agent(machine_of(own), login, store, own.rus, own.keys)
 
 
 def _key(secrets: Secrets) -> X25519PrivateKey | None:
@@ -83,9 +64,10 @@ def _key(secrets: Secrets) -> X25519PrivateKey | None:
     )
 
 
-def _keys(party: Party, secrets: Secrets, key: X25519PrivateKey | None) -> Keys | None:
+def keys_of(party: Party, secrets: Secrets) -> Keys | None:
+    """None unless the market is signed."""
     if not party.terms.signed:
         return None
-    if party.keyring is None or key is None:
+    if party.keyring is None or (key := _key(secrets)) is None:
         raise FolderError(f"{party.id}: this market is signed, but the folder lacks its keys; enrol anew")
     return Keys(party.id, party.keyring, key, secrets.signing_key)

@@ -55,16 +55,15 @@ class Agent:
         self.on_send: Callable[[Message], None] | None = None
         self.quiet = False
         """Set for most of a crowd in one process, who would all say the same."""
-        self.injected: Counter[str] = Counter()
-        """What a scenario's `[faults]` did to this party's messages. It is never stored."""
         machine.notice = self._warn
-        self._prefix = topics.prefix(machine.terms.community)
+        self.prefix = topics.prefix(machine.terms.community)
         tally = (TALLY.get(store) if store else None) or Tally()
         self.sent, self._kinds, self.dropped = tally.sent, Counter(tally.kinds), Counter(tally.dropped)
         # The clock covers a crash before the first tally, and the tally a clock that was set back.
         sequence = max(time.time_ns() // 1000, tally.sequence + 2 * _TALLY_EVERY)
         self._signer = Signer(keys, machine.terms.hubs, sequence) if keys else None
-        self._tally_due = self.sent + _TALLY_EVERY
+        # A party on a machine of its own saves its tally first, as its clock may not outlast a power cut.
+        self._tally_due = 0 if store and store.durable else self.sent + _TALLY_EVERY
         self._was_done = machine.done
         self._floods = Floods(rus)
         self._timer: asyncio.TimerHandle | None = None
@@ -85,10 +84,6 @@ class Agent:
                     self._save_tally(self._store)
                     self._store.commit()
             self.close()
-
-    def save_tally_first(self) -> None:
-        """For a party on a machine of its own, whose clock may not outlast a power cut."""
-        self._tally_due = 0
 
     def close(self) -> None:
         if self._timer:
@@ -149,7 +144,7 @@ class Agent:
         """While an RU is muted, name every other sender in place of the wildcard."""
         rus, filters = sorted(self._floods.rus - self._floods.muted.keys()), []
         for each in login.subscriptions:
-            kind = each.removeprefix(self._prefix).partition("/")[0]
+            kind = each.removeprefix(self.prefix).partition("/")[0]
             others = (*self.machine.terms.hubs, OBSERVER) if kind == "status" else ()
             from_rus = each.endswith("+") and "ru" in TABLE[kind][0]
             filters += [each[:-1] + party for party in (*others, *rus)] if from_rus else [each]
@@ -157,6 +152,7 @@ class Agent:
 
     async def _serve(self, link: Link) -> None:
         machine, clock = self.machine, asyncio.get_running_loop().time
+        self.connected(link)
         self._send(link, machine.start(clock()))
         quiet_since = clock()
         while not machine.finished:
@@ -200,11 +196,14 @@ class Agent:
         self._timer = None
         link.nudge()
 
+    def connected(self, link: Link) -> None:
+        """Called with each new connection, before any message."""
+
     def idle(self) -> None:
         """Called when there is nothing to do."""
 
     def deliver(self, topic: str, payload: bytes, now: float) -> list[Out]:
-        sender, path = "", topic.removeprefix(self._prefix)
+        sender, path = "", topic.removeprefix(self.prefix)
         try:
             kind, sender = topics.parse(path)
             if self._signer:
@@ -241,7 +240,7 @@ class Agent:
                 self._save_tally(self._store)
             self._store.commit()
         for (topic, message), payload in zip(messages, payloads, strict=True):
-            link.publish(self._prefix + topic, payload)
+            link.publish(self.prefix + topic, payload)
             if self.on_send:
                 self.on_send(message)
 

@@ -84,7 +84,7 @@ class Store:
     def __init__(self, path: Path, durable: bool = False) -> None:
         """A killed process loses no commit. With `durable`, neither does a power cut."""
         self.path = path
-        self._durable = durable
+        self.durable = durable
         self._db: sqlite3.Connection | None = None
         self._uri = _uri(path.absolute())
         self._inode: tuple[int, int] | None = None
@@ -101,7 +101,7 @@ class Store:
         """SQLite's own lock lasts as long as the connection."""
         db = sqlite3.connect(f"{self._uri}?mode=rw", uri=True, timeout=1, check_same_thread=False)
         sync = (
-            "FULL; PRAGMA fullfsync = ON" if self._durable else "OFF"
+            "FULL; PRAGMA fullfsync = ON" if self.durable else "OFF"
         )  # On macOS, fsync stops short of the disk.
         try:
             db.executescript(

@@ -14,7 +14,7 @@ from typing import Any
 import aiomqtt
 
 from commonwatt.agents.address import Address, parse_addresses
-from commonwatt.simulation import event_loop
+from commonwatt.hosting import event_loop
 
 Job = dict[str, Any]
 

@@ -21,7 +21,7 @@ import commonwatt
 from commonwatt.broker.access import Account
 from commonwatt.broker.embedded import embedded
 from commonwatt.game.search import sweep_length
-from commonwatt.simulation.event_loop import make_room
+from commonwatt.hosting.event_loop import make_room
 
 SCENARIOS = Path(__file__).parents[2] / "shared" / "scenarios"
 RELEASE = "8272e9c"

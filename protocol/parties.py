@@ -18,7 +18,7 @@ from commonwatt.protocol.ru.household import Household, Response
 from commonwatt.protocol.ru.rounds import RoundsRu
 from commonwatt.protocol.sfc.machine import Sfc
 from commonwatt.protocol.sfc.rounds import Rounds
-from commonwatt.protocol.terms import GridSetup, RuSetup, Setup, SfcSetup, Terms, TrusteeSetup
+from commonwatt.protocol.terms import GridSetup, ObserverSetup, RuSetup, Setup, SfcSetup, Terms, TrusteeSetup
 from commonwatt.protocol.trustee.machine import Trustee
 
 
@@ -37,6 +37,12 @@ class Equipment:
     observed: bool = False
     """Whether the SFC reports its working to an observer."""
     pace: float = 0.0
+
+    @property
+    def rus(self) -> list[str]:
+        """Those that can write to this party."""
+        groups = {} if isinstance(self.setup, RuSetup | ObserverSetup) else self.setup.groups
+        return [ru for members in groups.values() for ru in members]
 
 
 def machine_of(

@@ -9,8 +9,8 @@ import numpy as np
 
 from commonwatt.audit.inversion import as_kwh
 from commonwatt.audit.view import Answers
+from commonwatt.experiments.slopes import Line, read_lines
 from commonwatt.protocol.attendance import Attendance
-from commonwatt.protocol.experiments.slopes import Line, read_lines
 
 _NOTHING = Line((1.0, 0.0), (0.0, 0.0), straight=True)
 """The sum at prices so low that nobody sells."""

@@ -15,7 +15,7 @@ def admit(
     ] = None,
 ) -> None:
     """Make the public roster and the broker's configuration from every party's request."""
-    from commonwatt.deploy.brokers import how_to_start
+    from commonwatt.hosting.brokers import how_to_start
     from commonwatt.joining import roster
 
     community, made = roster.admit(folder, requests or [])

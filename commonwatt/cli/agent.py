@@ -41,7 +41,9 @@ def agent(
     key: Key = None,
 ) -> None:
     """Run one party from its folder. It may start before or after the broker and the others."""
-    from commonwatt.deploy import hosting
+    from commonwatt.agents.party import open_agent
+    from commonwatt.hosting.addresses import brokers_for
+    from commonwatt.hosting.parties import parties_in, play
     from commonwatt.joining import pinning
 
     if not 0 <= pace <= _MAX_PACE:
@@ -54,22 +56,28 @@ def agent(
         print("Compare it with every neighbour's, and not through the organiser.", flush=True)
     if check:
         return
-    party = hosting.parties_in(folders)[0]
-    addresses = hosting.brokers_for(folders[0], broker or (), ca, cert, key)
-    if party.setup.role == "observer":
+    parties = parties_in(folders)
+    addresses = brokers_for(folders[0], broker or (), ca, cert, key)
+    if parties[0].setup.role == "observer":
         from commonwatt.cli.summary import describe_run
-        from commonwatt.deploy.observing import observe_run
+        from commonwatt.compose.observing import observe_run
 
         print(describe_run(observe_run(folders[0], addresses, record=not no_trace).path))
         return
     observed = not no_trace and not fingerprint  # A joined market has no observer.
-    hosting.play(
+    opener = open_agent
+    if any(getattr(party.setup, "behaviour", "honest") != "honest" for party in parties):
+        from commonwatt.experiments.parties import open_party
+
+        opener = open_party
+    play(
         folders,
         addresses,
         observed,
         pace,
         lambda text: print(plain(text), file=sys.stderr),
         spread=not broker,
+        opener=opener,
     )
     if fingerprint:
         print(f"The market has closed. Next: commonwatt statement {quoted(folders[0])}")

@@ -9,7 +9,7 @@ from pathlib import Path
 from commonwatt.cli.enrol import enrolled
 from commonwatt.cli.summary import describe_run
 from commonwatt.cli.terminal import plain
-from commonwatt.deploy import volumes
+from commonwatt.compose import volumes
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.loader import load

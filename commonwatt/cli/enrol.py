@@ -33,9 +33,9 @@ def enrol(
     search: SearchFlag = None,
 ) -> None:
     """Write each party's folder, the broker's configuration and a compose file."""
-    from commonwatt.deploy.brokers import brokers_at, how_to_start, warning_about
-    from commonwatt.deploy.compose import checkout
-    from commonwatt.deploy.enrolment import enrol_apart
+    from commonwatt.compose.enrolment import enrol_apart
+    from commonwatt.hosting.brokers import brokers_at, how_to_start, warning_about
+    from commonwatt.hosting.containers import checkout
     from commonwatt.scenario.loader import load
 
     if pack < 1:

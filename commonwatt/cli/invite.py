@@ -24,7 +24,7 @@ def invite(
     port: Annotated[int, typer.Option(metavar="N", help="The broker's port.")] = 8883,
 ) -> None:
     """Write the public invitation to a market that each party joins with its own data and keys."""
-    from commonwatt.deploy.brokers import brokers_at, warning_about
+    from commonwatt.hosting.brokers import brokers_at, warning_about
     from commonwatt.joining import invitation
     from commonwatt.joining.wording import terms_in_words
 

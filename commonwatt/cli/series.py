@@ -99,7 +99,7 @@ def series(
 
 
 def _write_page(path: Path, page: str, data: Path) -> None:
-    from commonwatt.runs.output import atomic
+    from commonwatt.output import atomic
 
     try:
         if path.is_dir():

@@ -10,9 +10,9 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from commonwatt.errors import InputError, RunError
+from commonwatt.output import atomic
 from commonwatt.protocol.roster import PublicKeys
 from commonwatt.protocol.units import MAX_PRICE
-from commonwatt.runs.output import atomic
 from commonwatt.series.text import decode, guess_encoding, naming
 
 _MAX_BYTES = 64 * 2**20

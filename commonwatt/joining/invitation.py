@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.agents.address import Address
-from commonwatt.deploy.brokers import brokers_at
 from commonwatt.errors import InputError
+from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation
+from commonwatt.output import claim
 from commonwatt.protocol.terms import Role, Terms
-from commonwatt.runs.output import claim
 from commonwatt.scenario import checks, tables
 from commonwatt.scenario.document import read_document
 from commonwatt.scenario.homes import Members, place_of

@@ -24,9 +24,8 @@ from commonwatt.joining.statement import (
     TrusteeStatement,
 )
 from commonwatt.money import Money
+from commonwatt.output import atomic, write_csv
 from commonwatt.protocol.terms import Offers
-from commonwatt.runs.output import atomic
-from commonwatt.runs.tables import write_csv
 
 _TITLE = "Commonwatt statement"
 _SLOTS_CHARTED = 200

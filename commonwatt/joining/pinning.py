@@ -16,16 +16,16 @@ from filelock import FileLock, Timeout
 
 from commonwatt.agents.folder import STORE, Folder, Inputs, Party, Secrets, read_json
 from commonwatt.broker.tls import CA
-from commonwatt.deploy.hosting import as_bad_input
 from commonwatt.errors import InputError
+from commonwatt.hosting.parties import as_bad_input
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation, RosterFile
 from commonwatt.joining.invitation import Community, community_of
 from commonwatt.joining.request import SECRETS, UNPINNED, Unpinned, mean_feed_in
 from commonwatt.joining.roster import JoinedRoster, fingerprint, read_roster
+from commonwatt.output import atomic
 from commonwatt.protocol.roster import PublicKeys
 from commonwatt.protocol.terms import GRID
-from commonwatt.runs.output import atomic
 from commonwatt.scenario import tables
 from commonwatt.scenario.homes import calibrated
 from commonwatt.scenario.problems import Problems

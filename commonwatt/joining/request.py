@@ -9,14 +9,15 @@ from typing import Any, Literal
 import numpy as np
 
 from commonwatt.agents.folder import Inputs, Secrets, write_private
-from commonwatt.deploy.brokers import in_turn, password_hash
-from commonwatt.deploy.hosting import BROKERS
+from commonwatt.broker.cluster import in_turn
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
+from commonwatt.hosting.addresses import BROKERS, list_brokers
+from commonwatt.hosting.brokers import password_hash
 from commonwatt.joining.files import Invitation, Keys, Request, writing
 from commonwatt.joining.invitation import Community
+from commonwatt.output import claim
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, Pinned, RuBehaviour
-from commonwatt.runs.output import claim
 from commonwatt.scenario import checks, tables
 from commonwatt.scenario.document import read_document
 from commonwatt.scenario.homes import check_home, read_home
@@ -128,7 +129,7 @@ def join(community: Community, own: Unpinned, out: Path) -> None:
             community.invitation.write(out)
             write_private(out / SECRETS, secrets.model_dump_json(indent=1).encode())
             write_private(out / UNPINNED, own.model_dump_json().encode())
-            (out / BROKERS).write_text("".join(f"{broker}\n" for broker in brokers), encoding="ascii")
+            list_brokers(out, brokers)
             request.write(out)
     except BaseException:
         for name in (Invitation.file, SECRETS, UNPINNED, BROKERS):  # So that the command can be given again.

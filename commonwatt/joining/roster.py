@@ -7,8 +7,8 @@ from textwrap import wrap
 from cryptography import x509
 
 from commonwatt.broker.access import accounts
-from commonwatt.deploy.brokers import check_login, write_broker
 from commonwatt.errors import InputError
+from commonwatt.hosting.brokers import check_login, write_broker
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation, Keys, Request, RosterFile
 from commonwatt.joining.invitation import Community, community_of, read_invitation

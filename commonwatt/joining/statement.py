@@ -4,7 +4,6 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import repeat
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,18 +12,19 @@ from pydantic import BaseModel, Field
 
 from commonwatt.agents.folder import STORE, Folder, Inputs, Party
 from commonwatt.agents.store import reading
-from commonwatt.deploy.hosting import as_bad_input, parties_in
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
 from commonwatt.game.ru import outcome
+from commonwatt.hosting.parties import as_bad_input, parties_in
 from commonwatt.joining import pinning
 from commonwatt.joining.invitation import read_invitation
 from commonwatt.joining.roster import fingerprint
 from commonwatt.protocol import books as tables
 from commonwatt.protocol.books import Books
 from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GridSetup, Offers, Role
-from commonwatt.protocol.units import PER_CENT, to_cents
+from commonwatt.protocol.units import to_cents
 
 
 class Statement(BaseModel):
@@ -192,18 +192,13 @@ class _Reader:
                 yield month, slice(slots.start, slots.stop)
 
     def ru(self) -> RuStatement:
-        rows: list[tuple[float | None, ...]] = []
-        sales = [sale for _, sale in tables.SALES.scan(self.books)]
-        for sale in sales:
-            feed_in = repeat(None) if sale.feed_in is None else sale.feed_in
-            rows += zip(sale.prices, sale.offered, sale.shares, feed_in, strict=False)
-        settled = len(rows)
-        prices, offered, shares, feed_ins = np.array(rows, float).reshape(settled, 4).T
+        sales = sales_in(self.books)
+        settled = len(sales.prices)
         own = {key: values[:settled] for key, values in self.inputs.arrays(self._calendar.slots).items()}
         # Without a trade nothing is gained, whatever the feed-in price was.
-        export = np.where(np.isnan(prices), 0.0, feed_ins / PER_CENT)
+        export = np.where(np.isnan(sales.prices), 0.0, sales.feed_in)
         fared = outcome(
-            own["k"], own["generation"], own["essential"], export, prices / PER_CENT, offered, shares
+            own["k"], own["generation"], own["essential"], export, sales.prices, sales.offered, sales.shares
         )
         received = {month for _, month in tables.RECEIPTS.scan(self.books)}
 
@@ -226,8 +221,8 @@ class _Reader:
             **self._common(settled, revenue=fared.revenue, gain=fared.gain),
             **totals(slice(None)),
             months=months,
-            left_out_slots=sum(sale.left_out for sale in sales),
-            offered_slots=sum(len(sale.prices) for sale in sales if sale.answered),
+            left_out_slots=sales.left_out_slots,
+            offered_slots=sales.answered_slots,
             sent=self._tally.kinds,
         )
 

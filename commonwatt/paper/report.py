@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from commonwatt.charts import page
+from commonwatt.output import atomic, claimed, write_csv
 from commonwatt.paper import slot
 from commonwatt.paper.battery import battery_figures
 from commonwatt.paper.sections import FITTED, NOT_REPRODUCIBLE, REPRODUCED, TOLERANCE, Number, Section
 from commonwatt.paper.tables import tables
-from commonwatt.runs.output import atomic, claimed
-from commonwatt.runs.tables import write_csv
 
 PAGE = "paper.html"
 _ORDER = (

@@ -19,9 +19,9 @@ from pydantic import Field
 from commonwatt.agents.folder import Folder, FolderError, read_json
 from commonwatt.broker.access import Account, accounts
 from commonwatt.errors import InputError
-from commonwatt.protocol.experiments.faults import Faults
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE, Pinned, Role, SfcSetup, Terms
+from commonwatt.scenario.faults import Faults
 
 _FILE = "file://"
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from commonwatt.agents.folder import FolderError, read_json
 from commonwatt.errors import InputError
-from commonwatt.runs.output import atomic
+from commonwatt.output import atomic
 
 
 class _Record(BaseModel):

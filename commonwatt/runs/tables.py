@@ -1,14 +1,13 @@
-"""The CSV tables: how any is written, and how a run's `slots.csv` and `rus.csv` are read."""
+"""A run's `slots.csv` and `rus.csv`."""
 
 import csv
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError
 from commonwatt.game.ru import Outcome
-from commonwatt.runs.output import atomic
 
 SLOT_COLUMNS = (
     *("start", "retail", "price", "demand_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh"),
@@ -19,23 +18,6 @@ _TEXTS = ("start", "name")
 _COUNTS = ("rus", "rounds", "best_round")
 
 Row = dict[str, Any]
-
-
-def cell(value: object) -> object:
-    """A CSV cell: numbers without float noise, and text that a spreadsheet will not run as a formula."""
-    if isinstance(value, float):
-        return f"{round(float(value), 9) + 0.0:.9f}".rstrip("0").rstrip(".")
-    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("'\t\r")):
-        return "'" + value
-    return value
-
-
-def write_csv(path: Path, columns: Iterable[str], rows: Iterable[Mapping[str, object]]) -> None:
-    names = list(columns)
-    with atomic(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(names)
-        writer.writerows([cell(row.get(name)) for name in names] for row in rows)
 
 
 def read_table(path: Path, columns: Iterable[str] | None = None, rows: int | None = None) -> list[Row]:

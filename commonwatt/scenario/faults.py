@@ -1,38 +1,66 @@
-"""The [faults] table."""
+"""The [faults] table. Faults are handed to agents at run time, and are in no party's folder."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
+from pydantic import Field
+
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.experiments.faults import Faults
+from commonwatt.protocol.terms import Pinned, Terms
 from commonwatt.scenario import tables
-from commonwatt.scenario.model import Unit
 from commonwatt.scenario.problems import Problems
 
 
+class Faults(Pinned):
+    """The scenario's `[faults]`. Each chance applies to each message, separately for each of its readers."""
+
+    seed: int = 0
+    """Not the scenario's: whoever saw the losses could otherwise guess that, and from it every drawn `k`."""
+    loss: float = 0.0
+    duplicate: float = 0.0
+    reorder: float = 0.0
+    delay: float = 0.0
+    """The most seconds that a message takes."""
+    offline: dict[str, tuple[tuple[int, int], ...]] = Field(default_factory=dict)
+    """By RU id, the first and last slot index of each absence."""
+
+    @property
+    def touch_messages(self) -> bool:
+        return bool(self.loss or self.duplicate or self.reorder or self.delay)
+
+    def absences(self, ru: str, terms: Terms) -> list[range]:
+        """The slots that an RU misses, in order. A window is negotiated as a whole, so it is missed as one."""
+        spans: list[range] = []
+        for first, last in sorted(self.offline.get(ru, ())):
+            start, stop = terms.window(first).start, terms.window(last).stop
+            if spans and start <= spans[-1].stop:
+                start, stop = spans[-1].start, max(stop, spans.pop().stop)
+            spans.append(range(start, stop))
+        return spans
+
+
 def read_faults(
-    raw: dict[str, Any], rus: Sequence[Unit] | None, calendar: Calendar | None, problems: Problems
+    raw: dict[str, Any], rus: Mapping[str, str] | None, calendar: Calendar | None, problems: Problems
 ) -> Faults:
-    """With no `rus` or no `calendar`, because those are wrong, only the rest is checked."""
+    """`rus` maps names to ids. Without it or the `calendar`, because those are wrong, only the rest is checked."""
     table, _ = problems.table(tables.Faults, raw, "[faults]")
-    units = {unit.name: unit for unit in rus or ()}
     offline: dict[str, list[tuple[int, int]]] = {}
     for number, values in enumerate(table.offline, 1):
         place = f"[[faults.offline]] {number}"
         absence, bad = problems.table(tables.Offline, values, place)
-        unit = None if "ru" in bad or rus is None else _unit(absence.ru, units, place, problems)
+        ru = None if "ru" in bad or rus is None else _id(absence.ru, rus, place, problems)
         span = None if bad & {"first", "last"} else _span(absence, calendar, place, problems)
-        if unit and span:
-            offline.setdefault(unit.id, []).append(span)
+        if ru and span:
+            offline.setdefault(ru, []).append(span)
     return Faults.model_validate(dict(table) | {"offline": offline})
 
 
-def _unit(name: str, units: dict[str, Unit], place: str, problems: Problems) -> Unit | None:
-    if name not in units:
-        near = "".join(f"; did you mean {each!r}?" for each in difflib.get_close_matches(name, units, n=1))
+def _id(name: str, rus: Mapping[str, str], place: str, problems: Problems) -> str | None:
+    if name not in rus:
+        near = "".join(f"; did you mean {each!r}?" for each in difflib.get_close_matches(name, rus, n=1))
         problems.add(f"{place} ru", f"the scenario has no RU named {name!r}{near}")
-    return units.get(name)
+    return rus.get(name)
 
 
 def _span(

@@ -53,7 +53,9 @@ def load(
         if limits:
             checks.check_energy(limits, homes.values, demand, battery, calendar, problems)
     faults = (
-        read_faults(top.faults, rus if homes.members.known else None, calendar, problems)
+        read_faults(
+            top.faults, {ru.name: ru.id for ru in rus} if homes.members.known else None, calendar, problems
+        )
         if top.faults
         else None
     )

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.experiments.faults import Faults
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, RuBehaviour
+from commonwatt.scenario.faults import Faults
 from commonwatt.scenario.tables import Market
 from commonwatt.series import Series
 

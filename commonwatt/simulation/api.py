@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import asyncio
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from commonwatt.simulation.background import Background, on_this_loop
+from commonwatt.simulation.options import RunOptions, StrPath
 
 if TYPE_CHECKING:
     from commonwatt.protocol.ru.household import Response
     from commonwatt.scenario.model import Scenario
-
-StrPath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -54,25 +52,9 @@ def _rows(path: Path) -> list[dict[str, Any]]:
     return read_table(path)
 
 
-class RunOptions(TypedDict, total=False):
-    out: StrPath | None
-    broker: str | Sequence[str] | None
-    ca: StrPath | None
-    cert: StrPath | None
-    key: StrPath | None
-    trace: bool
-    pace: float
-    workers: int | None
-    resume: bool
-    responses: Mapping[str, Response] | None
-    progress: Callable[[int, int], None] | None
-    on_folder: Callable[[Path], None] | None
-    on_phase: Callable[[str, int, int], None] | None
-
-
 def run(scenario: Scenario | StrPath | None = None, **options: Unpack[RunOptions]) -> Result:
     """Run a scenario, or by default the paper's case, and wait for the result. See `run_async` for options."""
-    from commonwatt.simulation.event_loop import run_loop
+    from commonwatt.hosting.event_loop import run_loop
 
     if unknown := sorted(options.keys() - RunOptions.__annotations__.keys()):
         raise TypeError(f"run() got an unexpected keyword argument {unknown[0]!r}")

@@ -34,7 +34,7 @@ class Background(Generic[T]):
             return await task
 
         try:
-            from commonwatt.simulation.event_loop import run_loop
+            from commonwatt.hosting.event_loop import run_loop
 
             self._ended.set_result(run_loop(cancellable()))
         except BaseException as error:

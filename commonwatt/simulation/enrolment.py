@@ -6,6 +6,7 @@ from pathlib import Path
 
 from commonwatt.agents.folder import Inputs, Party, Secrets
 from commonwatt.errors import InputError
+from commonwatt.output import atomic, claim
 from commonwatt.protocol.roster import Roster
 from commonwatt.protocol.terms import (
     GRID,
@@ -14,7 +15,6 @@ from commonwatt.protocol.terms import (
     TRUSTEE,
 )
 from commonwatt.runs.folder import Manifest, RunFolder, stored_path
-from commonwatt.runs.output import atomic, claim
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import rules_of, terms_of
 from commonwatt.simulation.progress import ENROLLED, Report, counting, unreported

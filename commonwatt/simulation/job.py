@@ -23,8 +23,8 @@ from commonwatt.runs.trace.reader import open_trace, parse_line
 from commonwatt.scenario.loader import load
 from commonwatt.scenario.model import Scenario
 from commonwatt.simulation import market
-from commonwatt.simulation.api import RunOptions, StrPath
 from commonwatt.simulation.enrolment import check_unchanged, enrol, manifest_of
+from commonwatt.simulation.options import RunOptions, StrPath
 from commonwatt.simulation.progress import SETTLED, Report
 from commonwatt.simulation.results import write_results
 from commonwatt.simulation.worker import Pool

@@ -12,18 +12,18 @@ from dataclasses import dataclass, field
 
 from commonwatt.agents.address import Address, parse_addresses
 from commonwatt.agents.link import LinkDown, LinkRefused, Login, connect
-from commonwatt.agents.party import open_agent, open_observer
 from commonwatt.agents.shell import Agent
 from commonwatt.broker.embedded import BrokerError, Embedded, embedded
 from commonwatt.broker.nats import ANY_PORT
 from commonwatt.errors import RunError
+from commonwatt.experiments.parties import injected, open_observer, open_party
+from commonwatt.hosting import event_loop
+from commonwatt.hosting.addresses import list_brokers
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.messages import Message, Receipt
 from commonwatt.protocol.ru.household import Response
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC
 from commonwatt.runs.folder import RunFolder
-from commonwatt.runs.output import atomic
-from commonwatt.simulation import event_loop
 from commonwatt.simulation.progress import CONNECTED, INVOICED, OPENED, Report, unreported
 from commonwatt.simulation.worker import Died, Pool
 
@@ -159,7 +159,7 @@ class _Market:
     def _open(self, stack: AsyncExitStack, passed: Callable[[str], None]) -> list[Agent]:
         run, options, agents = self._run, self._options, []
         for party in self._here:
-            agent = open_agent(
+            agent = open_party(
                 run.party(party).path,
                 observed=options.trace,
                 pace=options.pace,
@@ -167,7 +167,7 @@ class _Market:
                 faults=run.manifest.faults,
             )
             stack.callback(agent.close)
-            stack.callback(self._injected.update, agent.injected)
+            stack.callback(self._injected.update, injected(agent))
             if party == SFC:
                 agent.on_send = options.watch
             elif party == GRID:
@@ -229,6 +229,5 @@ async def _guard(broker: Embedded) -> None:
 def _invite_external(run: RunFolder, addresses: Sequence[Address]) -> None:
     for ru in run.manifest.external:
         folder = run.party(ru).path
-        with atomic(folder / "brokers.txt") as file:
-            file.writelines(f"{address}\n" for address in addresses)
+        list_brokers(folder, addresses)
         log.warning("Waiting for %s to join at %s; its login is in %s", ru, addresses[0], folder)

@@ -13,13 +13,15 @@ from commonwatt.agents.store import reading
 from commonwatt.errors import RunError
 from commonwatt.game.arrays import Array
 from commonwatt.game.ru import Outcome, outcome
-from commonwatt.protocol.books import CLEARED, INVOICES, SALES, TALLY, WINDOWS, Books
+from commonwatt.output import write_csv
+from commonwatt.protocol.books import CLEARED, INVOICES, TALLY, WINDOWS, Books
 from commonwatt.protocol.calendar import month_ends
+from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
-from commonwatt.protocol.units import PER_CENT, to_cents
+from commonwatt.protocol.units import to_cents
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Clearing, Dispute, Injected, Summary, write_summary
-from commonwatt.runs.tables import RU_COLUMNS, SLOT_COLUMNS, Row, write_csv
+from commonwatt.runs.tables import RU_COLUMNS, SLOT_COLUMNS, Row
 from commonwatt.simulation.comparison import four_cases
 from commonwatt.simulation.progress import SCORED, Report, counting, unreported
 
@@ -156,16 +158,15 @@ class _Results:
         k, generation, essential, prices, offered, shares = np.zeros((6, len(rus), slots))
         prices.fill(np.nan)
         for row, ru in enumerate(rus):
-            own, settled = self._run.party(ru).inputs().series, 0
+            own = self._run.party(ru).inputs().series
             k[row], generation[row], essential[row] = own["k"], own["generation"], own["essential"]
             with self._books(ru) as books:
-                for first, sale in SALES.scan(books):
-                    settled = first + len(sale.prices)
-                    at = row, slice(first, settled)
-                    prices[at], offered[at], shares[at] = sale.prices, sale.offered, sale.shares
+                sales = sales_in(books)
+            at = row, slice(settled := len(sales.prices))
+            prices[at], offered[at], shares[at] = sales.prices, sales.offered, sales.shares
             if settled < slots:
                 self._behind.append(self._manifest.names[ru])
-        fared = outcome(k, generation, essential, feed_in, prices / PER_CENT, offered, shares)
+        fared = outcome(k, generation, essential, feed_in, prices, offered, shares)
         totals: list[list[float]] = np.stack([values.sum(axis=1) for values in fared], axis=1).tolist()
         return totals
 

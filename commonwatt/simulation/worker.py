@@ -22,13 +22,13 @@ from typing import Self, TypedDict
 
 from commonwatt.agents.address import Address
 from commonwatt.agents.folder import FolderError
-from commonwatt.agents.party import open_agent
 from commonwatt.agents.shell import Agent
 from commonwatt.agents.store import StoreError
 from commonwatt.broker.watchdog import follow_parent, start_python
 from commonwatt.errors import InputError, RunError
-from commonwatt.protocol.experiments.faults import Faults
-from commonwatt.simulation import event_loop
+from commonwatt.experiments import parties
+from commonwatt.hosting import event_loop
+from commonwatt.scenario.faults import Faults
 from commonwatt.simulation.progress import CONNECTED, OPENED
 
 _SECONDS_TO_STOP = 3
@@ -155,7 +155,7 @@ def _open(folders: Sequence[str], faults: Faults | None) -> list[Agent]:
     event_loop.make_room(len(folders))
     agents, opened, connected = [], _teller(OPENED, len(folders)), _teller(CONNECTED, len(folders))
     for folder in folders:
-        agents.append(agent := open_agent(Path(folder), faults=faults))
+        agents.append(agent := parties.open_party(Path(folder), faults=faults))
         agent.quiet = True  # The SFC and the grid report what goes wrong; a crowd would only repeat it.
         event_loop.when_connected(agent, connected)
         opened()
@@ -188,7 +188,7 @@ def main() -> None:
     try:
         agents = _open(*pickle.load(sys.stdin.buffer))
         event_loop.run_loop(_work(agents, pickle.load(sys.stdin.buffer)))
-        _tell(News(injected=sum((agent.injected for agent in agents), Counter())))
+        _tell(News(injected=sum(map(parties.injected, agents), Counter())))
     except (RunError, InputError, FolderError, StoreError) as error:
         _tell(News(error=str(error)))
     except (EOFError, pickle.UnpicklingError):

@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from commonwatt.charts import page
-from commonwatt.runs.output import atomic
+from commonwatt.output import atomic
 from commonwatt.studies.design import Study, text
 from commonwatt.studies.measures import MEASURES
 from commonwatt.studies.solvers import SOURCES

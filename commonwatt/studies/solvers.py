@@ -17,9 +17,8 @@ from commonwatt.game.dispatch import daily_plans
 from commonwatt.game.equilibrium import blind, blind_curve, supply
 from commonwatt.game.pricing import Deal, deal_of, group_prices
 from commonwatt.game.search import Curve, Slot
-from commonwatt.protocol.books import SALES
+from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.sfc.battery import settings_of
-from commonwatt.protocol.units import PER_CENT
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import groups_of
@@ -86,15 +85,13 @@ def on_broker(scenario: Scenario, scratch: Path | None = None) -> Trades:
         cost, battery = (np.array([row[key] for row in result.slots]) for key in ("cost", "battery_kwh"))
     prices, offers, shares = np.stack(sales, axis=2)
     summary = result.summary
-    return Trades(
-        cost, battery, prices / PER_CENT, offers, shares, summary["rounds"], summary["degraded_slots"]
-    )
+    return Trades(cost, battery, prices, offers, shares, summary["rounds"], summary["degraded_slots"])
 
 
 def _sales(folder: Path) -> Array:
     with reading(folder / STORE) as books:
-        windows = [[sale.prices, sale.offered, sale.shares] for _, sale in SALES.scan(books)]
-    return np.concatenate([np.array(window, dtype=np.float64) for window in windows], axis=1)
+        sales = sales_in(books)
+    return np.array([sales.prices, sales.offered, sales.shares])
 
 
 def exactly(scenario: Scenario, pricing: Pricing | None = None) -> Trades:

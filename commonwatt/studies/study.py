@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonwatt.errors import InputError
-from commonwatt.runs.output import claimed
-from commonwatt.runs.tables import write_csv
+from commonwatt.output import claimed, write_csv
 from commonwatt.studies.design import Run, Study, check, runs_of, text
 from commonwatt.studies.measures import MEASURES, RU_MEASURES, Scores
 from commonwatt.studies.plot import write_plot

@@ -2,12 +2,12 @@
 
 from typing import Any, BinaryIO
 
+from commonwatt.hosting.narration import Narrator
 from commonwatt.protocol import messages as m
 from commonwatt.protocol import topics
 from commonwatt.protocol.units import to_cents
 from commonwatt.runs.folder import Manifest
 from commonwatt.runs.trace.index import Window
-from commonwatt.runs.trace.narration import Narrator
 from commonwatt.runs.trace.reader import Entry, parse_line
 from commonwatt.runs.trace.trouble import Watcher
 

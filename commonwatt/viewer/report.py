@@ -2,8 +2,8 @@
 
 import sys
 
+from commonwatt.output import atomic
 from commonwatt.runs.folder import RunFolder
-from commonwatt.runs.output import atomic
 from commonwatt.runs.summary import Summary
 from commonwatt.runs.trace.index import TraceIndex, Window
 from commonwatt.viewer.document import document, encode

@@ -18,8 +18,8 @@ from commonwatt.protocol import topics
 from commonwatt.protocol.books import CLEARED, SALES, TALLY, WINDOWS
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import Signer, split
-from commonwatt.protocol.experiments.faults import Faults
 from commonwatt.protocol.terms import GRID, SFC, THREE
+from commonwatt.scenario.faults import Faults
 from tests.support import community
 from tests.support.bench import Bench, Cast, Journal
 from tests.support.wire import stage

@@ -10,8 +10,8 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 
 import commonwatt
-from commonwatt.deploy.brokers import brokers_at
-from commonwatt.deploy.enrolment import enrol_apart
+from commonwatt.compose.enrolment import enrol_apart
+from commonwatt.hosting.brokers import brokers_at
 from tests.support import ROOT, SHARED, cli, community, needs_shared
 from tests.support.containers import call, project, until
 from tests.support.deployment import summary_of

@@ -10,9 +10,10 @@ import pytest
 
 import commonwatt
 from commonwatt.broker import tls
-from commonwatt.deploy import hosting
-from commonwatt.deploy.observing import observe_run
+from commonwatt.compose.observing import observe_run
 from commonwatt.errors import InputError, RunError
+from commonwatt.hosting import parties as hosting
+from commonwatt.hosting.addresses import brokers_for
 from tests.support import COMMAND, cli, community
 from tests.support.deployment import enrolled, running, summary_of
 from tests.support.mosquitto import needs_mosquitto
@@ -26,7 +27,7 @@ def market(tmp_path):
 
 
 def play(folder, urls=(), ca=None):
-    hosting.play([folder], hosting.brokers_for(folder, urls, ca), True, 0, print)
+    hosting.play([folder], brokers_for(folder, urls, ca), True, 0, print)
 
 
 @needs_mosquitto
@@ -77,10 +78,10 @@ def test_a_client_certificate_goes_with_the_brokers_that_the_folder_names(market
     (tmp_path / "cert").write_text(issued.certificate)
     (tmp_path / "key").write_text(issued.key)
     folder = market[0].party("ru1").path
-    (address,) = hosting.brokers_for(folder, (), None, tmp_path / "cert", tmp_path / "key")
+    (address,) = brokers_for(folder, (), None, tmp_path / "cert", tmp_path / "key")
     assert (address.cert, address.ca) == (str(tmp_path / "cert"), str(folder / "ca.pem"))
     with pytest.raises(InputError, match="give --cert too"):
-        hosting.brokers_for(folder, (), None, None, tmp_path / "key")
+        brokers_for(folder, (), None, None, tmp_path / "key")
 
 
 @needs_mosquitto
@@ -164,7 +165,7 @@ def test_a_second_process_in_one_folder_is_refused(market, party):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_brokers_txt_is_read_as_editors_save_it(tmp_path, encoding):
     (tmp_path / "brokers.txt").write_bytes("# two\r\nmqtt://127.0.0.1:1 \r\n\r\nmqtts://b".encode(encoding))
-    assert list(map(str, hosting.brokers_for(tmp_path, (), None))) == ["mqtt://127.0.0.1:1", "mqtts://b:8883"]
+    assert list(map(str, brokers_for(tmp_path, (), None))) == ["mqtt://127.0.0.1:1", "mqtts://b:8883"]
 
 
 @pytest.mark.parametrize(
@@ -174,10 +175,10 @@ def test_brokers_txt_is_read_as_editors_save_it(tmp_path, encoding):
 def test_a_bad_brokers_txt_is_named_but_not_quoted(tmp_path, text, cause):
     (tmp_path / "brokers.txt").write_text(text)
     with pytest.raises(InputError, match=cause) as error:
-        hosting.brokers_for(tmp_path, (), None)
+        brokers_for(tmp_path, (), None)
     assert "secret" not in str(error.value)
 
 
 def test_a_remote_broker_without_tls_gets_a_warning(tmp_path, caplog):
-    hosting.brokers_for(tmp_path, ["mqtt://localhost", "mqtt://far.example", "mqtts://safe.example"], None)
+    brokers_for(tmp_path, ["mqtt://localhost", "mqtt://far.example", "mqtts://safe.example"], None)
     assert [record.args[0].host for record in caplog.records] == ["far.example"]

@@ -17,12 +17,12 @@ import yaml
 import commonwatt
 from commonwatt.broker import mosquitto, tls
 from commonwatt.broker.access import accounts
+from commonwatt.broker.cluster import in_turn
 from commonwatt.broker.embedded import executable
-from commonwatt.deploy.brokers import (
+from commonwatt.hosting.brokers import (
     brokers_at,
     check_login,
     how_to_start,
-    in_turn,
     password_hash,
     write_broker,
 )

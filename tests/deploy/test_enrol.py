@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import commonwatt
 from commonwatt.cli import app
-from commonwatt.deploy.compose import root
+from commonwatt.compose.files import root
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
 from commonwatt.simulation.enrolment import inputs_of, manifest_of
@@ -42,7 +42,7 @@ def compose(request, tmp_path):
 
 def test_the_root_compose_file_is_the_generated_one():
     written = (ROOT / "docker-compose.yml").read_text()
-    assert written == root(), "run: python -m commonwatt.deploy.compose > docker-compose.yml"
+    assert written == root(), "run: python -m commonwatt.compose.files > docker-compose.yml"
 
 
 def test_each_party_mounts_only_its_own_folder_and_reaches_only_the_broker(compose):

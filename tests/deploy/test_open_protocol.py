@@ -12,7 +12,7 @@ import paho.mqtt.client as mqtt
 import pytest
 
 import commonwatt
-from commonwatt.deploy.asyncapi import document
+from commonwatt.broker.asyncapi import document
 from tests.support import ROOT, community
 from tests.support.deployment import enrolled, running
 from tests.support.mosquitto import needs_mosquitto
@@ -62,7 +62,7 @@ def test_the_example_trades_over_tls_across_a_months_end(tmp_path):
 
 def test_the_published_document_is_the_one_that_the_models_yield():
     published = json.loads((ROOT / "docs/asyncapi.json").read_text())
-    assert published == document(), "run: python -m commonwatt.deploy.asyncapi > docs/asyncapi.json"
+    assert published == document(), "run: python -m commonwatt.broker.asyncapi > docs/asyncapi.json"
 
 
 def kind_of(topic, api):

@@ -23,9 +23,9 @@ from commonwatt.agents.store import reading
 from commonwatt.agents.workarounds import paho_of
 from commonwatt.broker import embedded, watchdog
 from commonwatt.errors import RunError
+from commonwatt.hosting import event_loop
 from commonwatt.protocol import topics
 from commonwatt.protocol.messages import Call, Price
-from commonwatt.simulation import event_loop
 from tests.support import community
 from tests.support.mosquitto import Mosquitto, free_port, needs_mosquitto
 from tests.support.outages import Nats, Proxy, assert_undisturbed, enrolled, market_of

@@ -8,8 +8,8 @@ from functools import cache
 import pytest
 
 from commonwatt.agents.link import Login
-from commonwatt.agents.recorder import Recorder, trace_line
 from commonwatt.agents.shell import Agent
+from commonwatt.experiments.recorder import Recorder, trace_line
 from commonwatt.protocol import topics
 from commonwatt.protocol.messages import Price, Refusal
 from commonwatt.protocol.observer import Observer

@@ -6,11 +6,12 @@ import pytest
 
 import commonwatt
 from commonwatt.errors import InputError
-from commonwatt.protocol.experiments.faults import Channel, Faults
+from commonwatt.experiments.channel import Channel
 from commonwatt.protocol.flood import BURST, Floods
 from commonwatt.protocol.machine import CATCH_UP, MarketError
 from commonwatt.protocol.messages import Award, Offer, Price, Status
 from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.scenario.faults import Faults
 from tests.support import community
 from tests.support.bench import Bench, Cast, Journal
 

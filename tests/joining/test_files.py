@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from commonwatt.agents.folder import Folder
-from commonwatt.deploy.brokers import brokers_at
 from commonwatt.errors import InputError
+from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import invitation, pinning, roster
 from commonwatt.joining.statement import read_statement
 from tests.support import cli

@@ -17,11 +17,11 @@ from playwright.sync_api import sync_playwright
 import commonwatt
 from commonwatt.agents.folder import Folder
 from commonwatt.errors import InputError
+from commonwatt.hosting import event_loop
 from commonwatt.joining import layout, pinning, roster
 from commonwatt.joining.statement import read_statement
 from commonwatt.protocol.messages import Invoice
 from commonwatt.protocol.ru import invoicing
-from commonwatt.simulation import event_loop
 from tests.support import cli
 from tests.support.joined import HOMES, Joined, play, playing, street
 from tests.support.mosquitto import needs_mosquitto

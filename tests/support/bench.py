@@ -13,15 +13,16 @@ from pydantic_core import to_json
 import commonwatt
 from commonwatt.agents.folder import Secrets
 from commonwatt.broker.access import may_read
+from commonwatt.experiments.channel import Channel
+from commonwatt.experiments.parties import experimental_machine
 from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import Keys
-from commonwatt.protocol.experiments.faults import Channel, Faults
-from commonwatt.protocol.experiments.parties import experimental_machine
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Status
 from commonwatt.protocol.parties import Equipment
 from commonwatt.protocol.roster import Roster
 from commonwatt.protocol.terms import SFC
+from commonwatt.scenario.faults import Faults
 from commonwatt.simulation.enrolment import inputs_of, manifest_of
 
 LATENCY = 0.001

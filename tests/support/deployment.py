@@ -7,8 +7,8 @@ import subprocess
 from contextlib import ExitStack, contextmanager, suppress
 
 import commonwatt
-from commonwatt.deploy.brokers import brokers_at
-from commonwatt.deploy.enrolment import enrol_apart
+from commonwatt.compose.enrolment import enrol_apart
+from commonwatt.hosting.brokers import brokers_at
 from tests.support.mosquitto import Mosquitto, free_port
 
 

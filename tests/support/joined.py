@@ -5,10 +5,10 @@ import json
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 
 from commonwatt.agents.party import open_agent
-from commonwatt.deploy import hosting
-from commonwatt.deploy.brokers import brokers_at
+from commonwatt.hosting import event_loop
+from commonwatt.hosting.addresses import brokers_for
+from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import invitation, pinning, request, roster
-from commonwatt.simulation import event_loop
 from tests.support.mosquitto import Mosquitto, free_port
 
 HOMES = {
@@ -91,7 +91,7 @@ class Joined:
 
     @property
     def addresses(self):
-        return hosting.brokers_for(self.folders["sfc"], (), None)
+        return brokers_for(self.folders["sfc"], (), None)
 
 
 @asynccontextmanager

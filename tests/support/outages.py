@@ -7,11 +7,11 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 
 import commonwatt
 from commonwatt.agents.address import parse_addresses
-from commonwatt.agents.party import open_agent
 from commonwatt.broker import nats
 from commonwatt.broker.embedded import serve
+from commonwatt.experiments.parties import open_party
+from commonwatt.hosting import event_loop
 from commonwatt.runs.tables import read_table
-from commonwatt.simulation import event_loop
 from commonwatt.simulation.enrolment import enrol
 from commonwatt.simulation.results import write_results
 from tests.support.bench import Bench, Cast
@@ -101,7 +101,7 @@ class Market:
         addresses = parse_addresses([url]) if isinstance(url, str) else url
         for party in parties or ("sfc", "grid", *self.run.manifest.names):
             if party not in self.agents:
-                agent = self.agents[party] = open_agent(self.run.party(party).path, **options)
+                agent = self.agents[party] = open_party(self.run.party(party).path, **options)
                 self.tasks[party] = asyncio.create_task(event_loop.play(agent, addresses))
 
     async def until(self, condition):

@@ -11,10 +11,10 @@ from commonwatt.game import ru
 from commonwatt.game.algorithm import algorithm_1
 from commonwatt.game.search import Slot
 from commonwatt.protocol.books import OUTCOMES
-from commonwatt.protocol.experiments.faults import Faults
 from commonwatt.protocol.messages import Award, Bid, Offer, Opening, Order, Outcome, Pin, Price, Refusal
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import to_wire
+from commonwatt.scenario.faults import Faults
 from tests.support import community
 from tests.support.bench import Bench, Cast
 

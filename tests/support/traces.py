@@ -3,7 +3,7 @@
 from functools import cache, partial
 from unittest.mock import patch
 
-from commonwatt.agents.recorder import trace_line
+from commonwatt.experiments.recorder import trace_line
 from commonwatt.protocol import messages as m
 from commonwatt.protocol import topics
 from commonwatt.protocol.machine import Out

@@ -8,10 +8,11 @@ from dataclasses import replace
 import commonwatt
 from commonwatt.agents.address import parse_addresses
 from commonwatt.agents.link import connect
-from commonwatt.agents.party import login_of, open_agent
+from commonwatt.agents.party import login_of
 from commonwatt.broker.embedded import embedded
+from commonwatt.experiments.parties import open_party
+from commonwatt.hosting import event_loop
 from commonwatt.protocol import topics
-from commonwatt.simulation import event_loop
 from commonwatt.simulation.enrolment import enrol
 
 
@@ -53,7 +54,7 @@ class Stage:
         self.tasks = {}
 
     def start(self, *parties, **options):
-        agents = [open_agent(self.run.party(party).path, **options) for party in parties]
+        agents = [open_party(self.run.party(party).path, **options) for party in parties]
         self.tasks.update(zip(parties, event_loop.start(agents, self.addresses), strict=True))
 
     async def stop(self, *parties):

@@ -3,7 +3,7 @@ import random
 import sys
 from io import BytesIO
 
-from commonwatt.agents.recorder import trace_line
+from commonwatt.experiments.recorder import trace_line
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.trace import index as indexing
 

@@ -2,9 +2,9 @@ import pytest
 
 import commonwatt
 from commonwatt.broker.access import TABLE
+from commonwatt.hosting.narration import Narrator
 from commonwatt.protocol import messages as m
 from commonwatt.protocol import topics
-from commonwatt.runs.trace.narration import Narrator
 from commonwatt.simulation.enrolment import manifest_of
 from tests.support import community
 

@@ -9,8 +9,8 @@ import time
 import pytest
 
 import commonwatt
-from commonwatt.agents.recorder import trace_line
 from commonwatt.audit import audit
+from commonwatt.experiments.recorder import trace_line
 from commonwatt.money import Money
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import read_summary

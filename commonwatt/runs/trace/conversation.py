@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from commonwatt.errors import RunError
+from commonwatt.hosting.narration import THE_THREE, Narrator
 from commonwatt.protocol.messages import Result, Share
 from commonwatt.runs.folder import Manifest
-from commonwatt.runs.trace.narration import THE_THREE, Narrator
 from commonwatt.runs.trace.reader import Entry
 from commonwatt.runs.trace.trouble import Watcher
 

@@ -10,15 +10,15 @@ from filelock import FileLock, Timeout
 
 from commonwatt.agents.address import Address
 from commonwatt.agents.folder import STORE, Folder, FolderError
-from commonwatt.agents.party import open_observer
 from commonwatt.agents.store import StoreError, reading
-from commonwatt.deploy.hosting import as_bad_input, together
 from commonwatt.errors import InputError, RunError
+from commonwatt.experiments.parties import open_observer
+from commonwatt.hosting import event_loop
+from commonwatt.hosting.parties import as_bad_input, together
 from commonwatt.protocol.terms import SFC
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import complete_summary
 from commonwatt.runs.trace.reader import parse_line
-from commonwatt.simulation import event_loop
 from commonwatt.simulation.results import write_results
 
 log = logging.getLogger("commonwatt.agent")

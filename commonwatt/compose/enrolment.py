@@ -6,9 +6,10 @@ from pathlib import Path
 
 from commonwatt.agents.address import Address
 from commonwatt.broker import tls
-from commonwatt.deploy.brokers import in_turn, password_hash, write_broker
-from commonwatt.deploy.compose import write_for_run
-from commonwatt.deploy.hosting import BROKERS
+from commonwatt.broker.cluster import in_turn
+from commonwatt.compose.files import write_for_run
+from commonwatt.hosting.addresses import list_brokers
+from commonwatt.hosting.brokers import password_hash, write_broker
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.model import Scenario
 from commonwatt.simulation.enrolment import enrol
@@ -31,6 +32,6 @@ def enrol_apart(
     for position, party in enumerate(run.manifest.roles):
         folder = run.party(party).path
         (folder / tls.CA).write_text(ca, encoding="ascii")
-        (folder / BROKERS).write_text("".join(f"{each}\n" for each in in_turn(brokers, position)), "ascii")
+        list_brokers(folder, in_turn(brokers, position))
     write_for_run(run, brokers, pack)
     return run

@@ -1,6 +1,6 @@
 """The protocol as an AsyncAPI 3.0 document, made from the message models and the access table.
 
-To renew the copy in the docs: python -m commonwatt.deploy.asyncapi > docs/asyncapi.json
+To renew the copy in the docs: python -m commonwatt.broker.asyncapi > docs/asyncapi.json
 """
 
 import json

@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from commonwatt.deploy.compose import IMAGE_USER, ROOT_BROKER, give
-from commonwatt.deploy.enrolment import enrol_apart
+from commonwatt.compose.enrolment import enrol_apart
 from commonwatt.errors import InputError
+from commonwatt.hosting.containers import IMAGE_USER, ROOT_BROKER, give
 from commonwatt.protocol.terms import THREE, TRUSTEE
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.model import Scenario

@@ -10,9 +10,8 @@ from pathlib import Path
 from commonwatt.agents.address import Address
 from commonwatt.broker import cluster, mosquitto, passwords, tls
 from commonwatt.broker.access import Account
-from commonwatt.broker.cluster import in_turn as in_turn
-from commonwatt.deploy import compose
 from commonwatt.errors import InputError
+from commonwatt.hosting import containers
 from commonwatt.protocol import topics
 
 _HOST_NAME = re.compile(
@@ -92,7 +91,7 @@ def write_broker(
     """
     for account in accounts:
         check_login(account.user, account.password, len(brokers))
-    hosts, services = [broker.host for broker in brokers], compose.broker_services(brokers)
+    hosts, services = [broker.host for broker in brokers], containers.broker_services(brokers)
     files, logins = {}, list(accounts)
     if not all((folder / name).exists() for name in (tls.CA, tls.CERTIFICATE, tls.KEY)):
         issued = tls.issue([*hosts, *services, "localhost", "127.0.0.1"])
@@ -100,7 +99,7 @@ def write_broker(
     # Logins for Mosquitto's own clients, which read these files from XDG_CONFIG_HOME. No party's login holds a dot.
     for client, user, writes, reads in (
         ("mosquitto_sub", f"watch.{community}", (), (topics.prefix(community) + "#",)),
-        ("mosquitto_pub", f"health.{community}", (compose.HEALTH_TOPIC,), ()),
+        ("mosquitto_pub", f"health.{community}", (containers.HEALTH_TOPIC,), ()),
     ):
         password = secrets.token_hex(24)
         logins.append(Account(user, password_hash(password, len(brokers)), writes, reads))
@@ -112,7 +111,7 @@ def write_broker(
         mosquitto.write(folder, files | cluster.files(logins, nodes, hosts, services))
         for number in range(1, len(nodes) + 1):  # Docker would make them as root.
             (folder / cluster.STATE / cluster.name(number)).mkdir(parents=True, exist_ok=True)
-    compose.write_for_broker(folder, community, brokers, len(logins))
+    containers.write_for_broker(folder, community, brokers, len(logins))
     return (folder / tls.CA).read_text(encoding="ascii")
 
 

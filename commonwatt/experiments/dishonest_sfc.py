@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonwatt.experiments.slopes import Line, read_lines
 from commonwatt.game.arrays import Array
 from commonwatt.game.probe import ROUNDS, probe_prices
-from commonwatt.protocol.experiments.slopes import Line, read_lines
 from commonwatt.protocol.messages import Absence
 from commonwatt.protocol.sfc.rounds import Rounds
 from commonwatt.protocol.sfc.supply import SlotSupply

@@ -4,11 +4,11 @@ import secrets
 from collections.abc import Sequence
 from copy import copy
 
+from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.computation import Computation, Task, Words
 from commonwatt.protocol.crypto.circuits import Half
 from commonwatt.protocol.crypto.sharing import Program, Step
-from commonwatt.protocol.experiments.wrapper import Wrapper
 from commonwatt.protocol.machine import Machine, Out
 from commonwatt.protocol.messages import Ask, Award, Bid, Demand, Message, Pin, Stall
 from commonwatt.protocol.parties import Equipment, machine_of

@@ -1,40 +1,11 @@
-"""Faults that an experimenter injects. They are handed to agents at run time, and are in no party's folder."""
+"""The fate of each message under a scenario's `[faults]`."""
 
 import struct
 from collections import Counter
 from hashlib import blake2b
 
-from pydantic import Field
-
-from commonwatt.protocol.terms import Pinned, Terms
-
-
-class Faults(Pinned):
-    """The scenario's `[faults]`. Each chance applies to each message, separately for each of its readers."""
-
-    seed: int = 0
-    """Not the scenario's: whoever saw the losses could otherwise guess that, and from it every drawn `k`."""
-    loss: float = 0.0
-    duplicate: float = 0.0
-    reorder: float = 0.0
-    delay: float = 0.0
-    """The most seconds that a message takes."""
-    offline: dict[str, tuple[tuple[int, int], ...]] = Field(default_factory=dict)
-    """By RU id, the first and last slot index of each absence."""
-
-    @property
-    def touch_messages(self) -> bool:
-        return bool(self.loss or self.duplicate or self.reorder or self.delay)
-
-    def absences(self, ru: str, terms: Terms) -> list[range]:
-        """The slots that an RU misses, in order. A window is negotiated as a whole, so it is missed as one."""
-        spans: list[range] = []
-        for first, last in sorted(self.offline.get(ru, ())):
-            start, stop = terms.window(first).start, terms.window(last).stop
-            if spans and start <= spans[-1].stop:
-                start, stop = spans[-1].start, max(stop, spans.pop().stop)
-            spans.append(range(start, stop))
-        return spans
+from commonwatt.protocol.terms import Terms
+from commonwatt.scenario.faults import Faults
 
 
 class Channel:

@@ -1,29 +1,21 @@
 """Running parties from their folders, on whatever host those are."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from ipaddress import ip_address
 from pathlib import Path
 
-from commonwatt.agents.address import Address, AddressError, parse_addresses
+from commonwatt.agents.address import Address, AddressError
 from commonwatt.agents.folder import Folder, FolderError, Party
 from commonwatt.agents.party import open_agent
 from commonwatt.agents.preflight import Unfit, check_folders
 from commonwatt.agents.shell import Agent
 from commonwatt.agents.store import StoreError
 from commonwatt.broker.cluster import in_turn
-from commonwatt.broker.tls import CA
 from commonwatt.errors import InputError, RunError
+from commonwatt.hosting import event_loop
+from commonwatt.hosting.narration import Narrator
 from commonwatt.protocol.messages import Message, Share, Status
-from commonwatt.runs.trace.narration import Narrator
-from commonwatt.simulation import event_loop
-
-log = logging.getLogger("commonwatt.agent")
-
-BROKERS = "brokers.txt"
-"""In a party's folder: where the broker is, one URL a line."""
 
 
 @contextmanager
@@ -56,43 +48,6 @@ def parties_in(folders: Sequence[Path]) -> list[Party]:
     return parties
 
 
-def brokers_for(
-    folder: Path, urls: Sequence[str], ca: Path | None, cert: Path | None = None, key: Path | None = None
-) -> list[Address]:
-    """The given brokers and CA, or else those that are named in the folder."""
-    with as_bad_input():
-        trusted = ca or (folder / CA if (folder / CA).exists() else None)
-        addresses = parse_addresses(list(urls) or _listed(folder / BROKERS), trusted, cert, key)
-    if ca and not any(address.tls for address in addresses):
-        raise InputError("a CA applies only to a broker at mqtts:// or wss://")
-    for address in addresses:
-        if not address.tls and not _is_loopback(address.host):
-            log.warning("warning: %s has no TLS: the password and all messages travel in the clear", address)
-    return addresses
-
-
-def _listed(path: Path) -> list[str]:
-    data = path.read_bytes() if path.exists() else b""
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
-    lines = enumerate(map(str.strip, text.splitlines()), 1)
-    urls = {number: line for number, line in lines if line and not line.startswith("#")}
-    for number, url in urls.items():
-        try:
-            parse_addresses([url])
-        except AddressError as error:
-            raise InputError(f"{path}: line {number}: {error}") from None
-    if not urls:
-        raise InputError(f"{path}: names no broker; add its URL there, or give --broker")
-    return list(urls.values())
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def play(
     folders: Sequence[Path],
     addresses: Sequence[Address],
@@ -100,16 +55,17 @@ def play(
     pace: float,
     say: Callable[[str], None],
     spread: bool = False,
+    opener: Callable[..., Agent] = open_agent,
 ) -> None:
     """Run the SFC, the grid, the trustee or some RUs until the market closes. A party alone says what it sends.
 
-    With `spread`, the RUs take turns at which broker they try first.
+    With `spread`, the RUs take turns at which broker they try first. An experiment brings its own `opener`.
     """
     event_loop.make_room(len(folders))
     with ExitStack() as stack:
         with as_bad_input():
             agents = [
-                stack.enter_context(closing(open_agent(folder, durable=True, observed=observed, pace=pace)))
+                stack.enter_context(closing(opener(folder, durable=True, observed=observed, pace=pace)))
                 for folder in folders
             ]
         if len(agents) == 1:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.attendance import Attendance
-from commonwatt.protocol.experiments.faults import Faults
-from commonwatt.protocol.experiments.wrapper import Wrapper
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Ask, Award, Call, Message, Price, Reminder, Status
 from commonwatt.protocol.terms import Groups, Terms
+from commonwatt.scenario.faults import Faults
 
 _NOTHING = Call(phase="opening", only=())
 """Asks nothing of anyone, but shows the RU that the SFC is still there."""

@@ -1,8 +1,9 @@
 """Writing results: never over earlier ones, and each file whole or not at all."""
 
+import csv
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from itertools import count
@@ -65,3 +66,20 @@ def atomic(path: Path) -> Iterator[TextIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def cell(value: object) -> object:
+    """A CSV cell: numbers without float noise, and text that a spreadsheet will not run as a formula."""
+    if isinstance(value, float):
+        return f"{round(float(value), 9) + 0.0:.9f}".rstrip("0").rstrip(".")
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("'\t\r")):
+        return "'" + value
+    return value
+
+
+def write_csv(path: Path, columns: Iterable[str], rows: Iterable[Mapping[str, object]]) -> None:
+    names = list(columns)
+    with atomic(path) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(names)
+        writer.writerows([cell(row.get(name)) for name in names] for row in rows)

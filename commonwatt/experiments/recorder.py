@@ -71,7 +71,7 @@ class Recorder(Agent):
 
     def deliver(self, topic: str, payload: bytes, now: float) -> list[Out]:
         try:
-            kind, sender = topics.parse(topic.removeprefix(self._prefix))
+            kind, sender = topics.parse(topic.removeprefix(self.prefix))
         except topics.Dropped:
             kind, sender = None, None
         if self._strangers and sender:
@@ -80,7 +80,9 @@ class Recorder(Agent):
                 self.count_dropped("flood")
                 return []
         self._write(
-            trace_line(time.time(), sender, topic, _abridged(kind, payload) if self._signer else payload)
+            trace_line(
+                time.time(), sender, topic, _abridged(kind, payload) if self.machine.terms.signed else payload
+            )
         )
         return super().deliver(topic, payload, now) if kind in _HEEDED else []
 

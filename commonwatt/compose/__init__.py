@@ -1,0 +1,1 @@
+"""An experiment whose parties run apart, in containers or on several hosts, under one observer."""

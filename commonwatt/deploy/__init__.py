@@ -1,1 +1,0 @@
-"""Running parties in containers and on several hosts."""

@@ -1,0 +1,69 @@
+"""A party as a scenario asks for it: honest, or wrapped in a dishonest behaviour, an absence or a lossy link."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from commonwatt.agents.folder import Folder
+from commonwatt.agents.party import equip, keys_of, login_of
+from commonwatt.agents.shell import Agent
+from commonwatt.experiments import dishonest_blind
+from commonwatt.experiments.dishonest_sfc import ROUNDS_OF
+from commonwatt.experiments.faulty import FaultyAgent
+from commonwatt.experiments.offline import Offline, PlannedAttendance
+from commonwatt.experiments.recorder import Recorder
+from commonwatt.protocol.machine import Follower, Machine
+from commonwatt.protocol.observer import Observer
+from commonwatt.protocol.parties import Equipment, machine_of
+from commonwatt.protocol.ru.household import Response
+from commonwatt.protocol.terms import RuSetup, SfcSetup, TrusteeSetup
+from commonwatt.scenario.faults import Faults
+
+_NO_FAULTS = Faults()
+
+
+def open_party(
+    path: Path,
+    *,
+    durable: bool = False,
+    observed: bool = False,
+    pace: float = 0.0,
+    response: Response | None = None,
+    faults: Faults | None = None,
+) -> Agent:
+    """Like `open_agent`, with the `behaviour` that the folder names, and with an RU's own `response`."""
+    own, login, store = equip(path, durable=durable, observed=observed, pace=pace, response=response)
+    machine = experimental_machine(own, faults or _NO_FAULTS)
+    if faults and faults.touch_messages:
+        return FaultyAgent(machine, login, store, own.rus, own.keys, faults)
+    return Agent(machine, login, store, own.rus, own.keys)
+
+
+def open_observer(path: Path, trace: Path, strangers: Sequence[str] = ()) -> Agent:
+    folder = Folder(path)
+    party, secrets = folder.party(), folder.secrets()
+    return Recorder(
+        Observer(party.terms), login_of(party, secrets), trace, strangers, keys_of(party, secrets)
+    )
+
+
+def injected(agent: Agent) -> Counter[str]:
+    """A running count of what the scenario's faults do to this party's messages."""
+    return agent.injected if isinstance(agent, FaultyAgent) else Counter()
+
+
+def experimental_machine(own: Equipment, faults: Faults) -> Machine:
+    setup, attendance = own.setup, None
+    if faults.offline and isinstance(setup, SfcSetup | TrusteeSetup):
+        attendance = PlannedAttendance(setup.groups, faults, own.terms)
+    if isinstance(setup, SfcSetup) and setup.behaviour != "honest":
+        if own.terms.blind:
+            return dishonest_blind.sfc(setup.behaviour, own, attendance)
+        return machine_of(own, attendance, ROUNDS_OF[setup.behaviour])
+    machine = machine_of(own, attendance)
+    if isinstance(setup, RuSetup) and isinstance(machine, Follower):
+        if own.me in faults.offline:
+            machine = Offline(machine, faults.absences(own.me, own.terms))
+        if setup.behaviour == "nonsense":
+            machine = dishonest_blind.Nonsense(machine)
+    return machine

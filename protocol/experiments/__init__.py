@@ -1,1 +1,0 @@
-"""Dishonest parties and injected faults. They wrap the honest machines, which never import them."""
