@@ -12,17 +12,15 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 import commonwatt
 from commonwatt.agents.store import StoreError
 from commonwatt.broker.embedded import embedded
-from commonwatt.cli import app
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import read_summary, write_summary
 from commonwatt.runs.tables import read_table
 from commonwatt.simulation.results import write_results
-from tests.support import cli
+from tests.support import cli, files_of, invoke
 from tests.support.outages import assert_undisturbed
 
 HERE = Path(__file__).parent
@@ -38,17 +36,6 @@ def stored(tmp_path, monkeypatch):
         shutil.copy(HERE / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-def invoke(*arguments):
-    """A command in this process, which is quicker. Its errors are raised."""
-    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
-
-
-def files_of(folder):
-    return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
 def assert_same_results(folder):

@@ -4,7 +4,7 @@ import asyncio
 import json
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 
-from commonwatt.agents.party import open_agent
+from commonwatt.experiments.parties import open_party
 from commonwatt.hosting import event_loop
 from commonwatt.hosting.addresses import brokers_for
 from commonwatt.hosting.brokers import brokers_at
@@ -86,7 +86,7 @@ class Joined:
             for folder in self.folders.values():
                 pinning.prepare([folder], None if (folder / "party.json").exists() else self.roster)
             yield {
-                name: stack.enter_context(closing(open_agent(path))) for name, path in self.folders.items()
+                name: stack.enter_context(closing(open_party(path))) for name, path in self.folders.items()
             }
 
     @property
