@@ -3,7 +3,7 @@
 party.json     its id and the terms that enrolment pinned
 inputs.json    its own series
 secrets.json   its password, client id and private key
-store.sqlite   its books
+store.sqlite   its books, with store.commits, which shows if they have gone backwards
 """
 
 import os
@@ -18,8 +18,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import BaseModel, Field, ValidationError
 
-from commonwatt.agents.store import VERSION, Store, StoreError
+from commonwatt.agents.store import Store, StoreError
 from commonwatt.game.arrays import Array
+from commonwatt.protocol.books import Shelf
 from commonwatt.protocol.roster import PublicKeys, Roster
 from commonwatt.protocol.terms import Keyring, Pinned, Setup, Terms
 
@@ -153,6 +154,13 @@ class Folder:
             write_private(self._file("inputs.json"), values := inputs.model_dump_json().encode())
             Store.create(self.path / STORE, _binding(pinned, values, secrets))
 
+    def check_binding(self, books: Shelf, secrets: Secrets) -> None:
+        pinned, values = _read(self._file("party.json")), _read(self._file("inputs.json"))
+        if books.get("binding", 0) != _binding(pinned, values, secrets):
+            raise FolderError(
+                f"{self.path}: its inputs or terms have changed since enrolment; enrol or join anew"
+            )
+
     def store(self, secrets: Secrets, durable: bool) -> Store:
         """The party's books, if they are the ones that go with its keys and inputs.
 
@@ -165,16 +173,10 @@ class Folder:
             )
         store = Store(path, durable)
         try:
-            if store.version > VERSION:
-                raise FolderError(f"{path}: written by a later version of Commonwatt; upgrade to read it")
-            pinned, values = _read(self._file("party.json")), _read(self._file("inputs.json"))
-            if store.get("binding", 0) != _binding(pinned, values, secrets):
-                raise FolderError(
-                    f"{self.path}: its inputs or terms have changed since enrolment; enrol or join anew"
-                )
+            self.check_binding(store, secrets)
         except (FolderError, StoreError) as error:
             store.close()
             if isinstance(error, StoreError) and "full" in str(error).removeprefix(str(path)):
                 raise  # The folder is not at fault.
-            raise FolderError(str(error).replace("database is locked", "in use by another process")) from None
+            raise FolderError(str(error)) from None
         return store

@@ -39,6 +39,10 @@ class LinkDown(Exception):
     """The broker cannot be reached now. Trying again may help."""
 
 
+class HungUp(LinkDown):
+    """The broker accepted the login, and the connection ended later."""
+
+
 class Unreachable(LinkDown):
     """Nothing accepts a connection at the address."""
 
@@ -103,7 +107,7 @@ class Link:
         paho = self._paho = workarounds.paho_of(self.client)
         self._reader = workarounds.ReadAhead(paho)
         if address.path:
-            workarounds.finish_frames(paho)
+            workarounds.mend_websocket(paho)
         paho.disable_logger()
         # aiomqtt is told only of a login that succeeds and of an orderly end.
         self._tell_connected: Any = paho.on_connect
@@ -155,6 +159,12 @@ class Link:
                         f"the broker at {self._address} refused {user!r} a subscription to {topic}"
                     )
 
+    async def round_trip(self) -> None:
+        """Ask something that no access rule forbids, and wait for the answer."""
+        self._loop.call_soon(self._write)
+        await self.client.unsubscribe("commonwatt-check")
+        _heed_cancellation()
+
     def _on_message(self, paho: object, userdata: object, message: MQTTMessage) -> None:
         if message.retain:
             self._dropped["retained"] += 1  # No party retains, so this is left over from something else.
@@ -178,7 +188,7 @@ class Link:
 
     def _cause(self, error: BaseException | None) -> Exception:
         if self._logged_in:
-            return LinkDown(f"lost the broker at {self._address}")
+            return HungUp(f"lost the broker at {self._address}")
         return _no_login(self._address, error, reached=self._timer is not None)
 
     def _fail(self, failure: Exception) -> None:

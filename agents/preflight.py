@@ -15,7 +15,7 @@ from functools import partial
 from itertools import islice, starmap
 from pathlib import Path
 from secrets import token_hex
-from typing import Literal
+from typing import Literal, TypeVar
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
@@ -25,6 +25,7 @@ from commonwatt.agents import workarounds
 from commonwatt.agents.address import WEBSOCKET_PATH, Address
 from commonwatt.agents.folder import Folder
 from commonwatt.agents.link import (
+    HungUp,
     Link,
     LinkDown,
     LinkRefused,
@@ -54,7 +55,12 @@ _GLANCE = 0.1
 """Seconds to wait, after a round trip, for a message that access rules may well have kept back."""
 _SMALL = topics.encode(Status(state="ready"))
 _DROPS, _HANGS_UP = "drops", "hangs up on"
+_TRIES = 3
+"""How often a broker must hang up on the same thing, and on nothing in between, for that to be its rule."""
+_UNSTEADY = 30.0
+"""Seconds to go on trying a broker that has accepted a login and hung up."""
 
+T = TypeVar("T")
 Trial = Callable[[int], Awaitable[str | None]]
 """What the broker does wrong at one size, if anything."""
 
@@ -77,17 +83,20 @@ async def check_broker(
     bare = replace(logins[0], subscriptions=())
     clock, failures = asyncio.get_running_loop().time, list[str]()
     redial = Redial(addresses, wait or float("inf"), clock())
+    alone = not wait
     while wait or len(failures) < len(addresses):
         address = redial.address if wait else addresses[len(failures)]
         try:
             await _check_login(address, bare)
-            await _check_sizes(address, bare, needs, alone=not wait)
+            await _check_sizes(address, bare, needs, alone)
             await _check_subscriptions(address, logins[0])
             if len(logins) > 1 and len(addresses) == 1:  # In a cluster, no one node takes them all.
                 await _check_sharing(address, *logins[:2])
                 await _check_connections(address, logins)
             return
         except (LinkDown, LinkRefused) as error:
+            if not wait and isinstance(error, HungUp):
+                redial = Redial(addresses, wait := min(needs.terms.outage, _UNSTEADY), clock())
             if not wait:
                 failures.append(str(error))
                 continue
@@ -135,6 +144,24 @@ def _connect(address: Address, login: Login) -> AbstractAsyncContextManager[Link
     """Under a client id of its own, so that the broker takes it for no earlier connection."""
     client_id = token_hex(len(login.client_id))[: len(login.client_id)]
     return connect(address, replace(login, client_id=client_id), Counter())
+
+
+async def _unless_hung_up(
+    address: Address, login: Login, experiment: Callable[[Link], Awaitable[T]], otherwise: T
+) -> T:
+    """The experiment's result, or `otherwise` if the broker always hangs up on it.
+
+    An outage must not pass for a rule. So between tries comes a connection that does nothing wrong, and if that
+    fails too, `LinkDown` is raised.
+    """
+    for attempt in range(_TRIES):
+        if attempt:
+            async with _connect(address, replace(login, subscriptions=())) as link:
+                await link.round_trip()
+        with suppress(HungUp):
+            async with _connect(address, login) as link:
+                return await experiment(link)
+    return otherwise
 
 
 async def _largest(trial: Trial, good: int, bad: int) -> int:
@@ -253,39 +280,37 @@ async def _check_sizes(address: Address, login: Login, needs: Needs, alone: bool
     log.warning("warning: %s, which will do only while few RUs drop out or misbehave; %s", seen, advice)
 
 
+async def _first_message(link: Link, seconds: float) -> bytes | None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not link.inbox:
+                await link.wait()
+    return link.inbox[0][1] if link.inbox else None
+
+
 async def _hears_itself(address: Address, login: Login, topic: str, seconds: float) -> bool:
-    link = None
-    try:
-        async with _connect(address, login) as link:
+    async def listen(link: Link) -> bool:
+        try:
             await link.subscribe([topic])
-            link.publish(topic, _SMALL)
-            await link.subscribe([topic])
-            async with asyncio.timeout(seconds):
-                while not link.inbox:
-                    await link.wait()
-            return True
-    except (LinkDown, LinkRefused, TimeoutError):
-        if link is None:
-            raise  # An outage must not pass for a rule.
-        return False
+        except LinkRefused:
+            return False
+        link.publish(topic, _SMALL)
+        await link.round_trip()
+        return await _first_message(link, seconds) is not None
+
+    return await _unless_hung_up(address, login, listen, otherwise=False)
 
 
 async def _echo(address: Address, login: Login, topic: str, size: int) -> str | None:
     """A small message follows the large one. A broker keeps their order, so if it comes first the other is gone."""
-    link = None
-    try:
-        async with _connect(address, replace(login, subscriptions=[topic])) as link:
-            link.publish(topic, _SMALL.ljust(size))
-            link.publish(topic, _SMALL)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_PATIENCE):
-                    while not link.inbox:
-                        await link.wait()
-            return _DROPS if link.inbox and len(link.inbox[0][1]) < size else None
-    except LinkDown:
-        if link is None:
-            raise
-        return _HANGS_UP
+
+    async def send(link: Link) -> str | None:
+        link.publish(topic, _SMALL.ljust(size))
+        link.publish(topic, _SMALL)
+        first = await _first_message(link, _PATIENCE)
+        return _DROPS if first is not None and len(first) < size else None
+
+    return await _unless_hung_up(address, replace(login, subscriptions=[topic]), send, otherwise=_HANGS_UP)
 
 
 async def _acknowledged(address: Address, login: Login, topic: str, size: int) -> str | None:
@@ -301,7 +326,7 @@ async def _acknowledged(address: Address, login: Login, topic: str, size: int) -
         client.tls_set_context(address.context())
     if address.path:
         client.ws_set_options(address.path)
-        workarounds.finish_frames(client)
+        workarounds.mend_websocket(client)
     answers: list[ReasonCode] = []
 
     def send(*_: object) -> None:
@@ -326,14 +351,13 @@ async def _acknowledged(address: Address, login: Login, topic: str, size: int) -
 
 async def _check_subscriptions(address: Address, login: Login) -> None:
     """Some brokers hang up where others refuse."""
-    for _ in range(3):
-        link = None
-        try:
-            async with _connect(address, replace(login, subscriptions=())) as link:
-                return await link.subscribe(login.subscriptions)
-        except LinkDown:
-            if link is None:
-                raise
+
+    async def subscribe(link: Link) -> bool:
+        await link.subscribe(login.subscriptions)
+        return True
+
+    if await _unless_hung_up(address, replace(login, subscriptions=()), subscribe, otherwise=False):
+        return
     raise Unfit(
         f"the broker at {address} hangs up when {address.user or login.user!r} subscribes to "
         f"{', '.join(login.subscriptions)}; see its access rules, and its limit on subscriptions"
@@ -346,19 +370,16 @@ async def _check_sharing(address: Address, first: Login, second: Login) -> None:
             async with _connect(address, second):
                 pass
 
-    for _ in range(2):
-        link, visitor = None, None
+    async def host(link: Link) -> bool:
         try:
-            async with _connect(address, first) as link:
-                await asyncio.shield(visitor := asyncio.create_task(visit()))
-                await link.subscribe(first.subscriptions[:1])
-                return
-        except LinkDown:
-            if link is None:
-                raise
+            await asyncio.shield(visitor := asyncio.create_task(visit()))
         finally:
-            if visitor:
-                await visitor
+            await visitor
+        await link.round_trip()
+        return True
+
+    if await _unless_hung_up(address, first, host, otherwise=False):
+        return
     raise Unfit(
         f"the broker at {address} ends one party's connection when another logs in; where parties share a "
         "login or a certificate, it must allow several connections (Mosquitto: use_username_as_clientid false)"
@@ -402,7 +423,7 @@ async def _check_connections(address: Address, logins: Sequence[Login]) -> None:
                     count = len(held)
                     for task in [task for task in tasks if not task.done()][:1]:
                         task.cancel()
-                    if not count or await join_patiently(login):
+                    if not count or isinstance(error, HungUp) or await join_patiently(login):
                         raise error  # Making room did not help, so it is not their number.
                     raise Unfit(
                         f"the broker at {address} took {count:,} connections and no more, and the parties need "

@@ -19,7 +19,7 @@ from commonwatt.protocol.books import TALLY, Tally
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import Signer
 from commonwatt.protocol.flood import Floods
-from commonwatt.protocol.machine import Machine, Out
+from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import Message
 from commonwatt.protocol.terms import OBSERVER, SFC
 from commonwatt.protocol.topics import Dropped
@@ -77,6 +77,8 @@ class Agent:
         """Play this party's part until the market closes. `gate` paces the connections of many agents."""
         try:
             await self._stay_connected(addresses, gate or nullcontext())
+            if self.machine.failure:
+                raise self.machine.failure
         finally:
             if self._store and not self.machine.finished:
                 with suppress(StoreError):  # What stopped the agent matters more.
@@ -165,7 +167,8 @@ class Agent:
             if now >= machine.wake:
                 await self._catch_up_and_tick(link)
             elif now >= quiet_since + _REMIND:
-                self._warn(f"waiting for {machine.waiting_for}")
+                if machine.waiting_for:
+                    self._warn(f"waiting for {machine.waiting_for}")
                 quiet_since = now
             else:
                 self.idle()
@@ -247,7 +250,11 @@ class Agent:
     def _encode(self, topic: str, message: Message) -> bytes:
         self._kinds[message.kind] += 1
         payload = topics.encode(message)
-        return self._signer.sign(topic, payload) if self._signer else payload
+        payload = self._signer.sign(topic, payload) if self._signer else payload
+        if len(payload) > topics.MAX_BYTES:  # The broker would hang up each time, and say nothing.
+            size = f"{len(payload):,} bytes, and a message holds {topics.MAX_BYTES:,}"
+            raise MarketError(f"its {message.kind} takes {size}; start anew with a lower horizon")
+        return payload
 
     def _save_tally(self, store: Store) -> None:
         self._was_done, self._tally_due = self.machine.done, self.sent + _TALLY_EVERY

@@ -1,13 +1,17 @@
-"""The only three uses of private members of aiomqtt and paho.
+"""The only four uses of private members of aiomqtt and paho.
 
 pyproject.toml admits only the versions that these were tried with, and tests/faults/test_workarounds.py fails
 when one of them stops working or is no longer needed.
 """
 
+from typing import Any
+
 import aiomqtt
 from paho.mqtt.client import Client
 
 _READ_AT_ONCE = 2**16
+_CONTROL = 0x8
+"""The bit of a WebSocket opcode that marks a ping, a pong or a close."""
 
 
 def paho_of(client: aiomqtt.Client) -> Client:
@@ -48,7 +52,35 @@ class ReadAhead:
         return data
 
 
-def finish_frames(paho: Client) -> None:
+def mend_websocket(paho: Client) -> None:
+    _finish_frames(paho)
+    _mask_control_frames(paho)
+
+
+def _mask_control_frames(paho: Client) -> None:
+    """paho sends its pong and its close unmasked, and even in the middle of another frame.
+
+    RFC 6455, section 5.1, has a server hang up on that.
+    """
+
+    def create_socket() -> Any:
+        websocket: Any = Client._create_socket(paho)
+        create_frame = type(websocket)._create_frame
+
+        def masked(opcode: int, data: bytearray, do_masking: int = 1) -> bytearray:
+            frame: bytearray = create_frame(websocket, opcode, data)
+            if opcode & _CONTROL and websocket._sendbuffer:
+                websocket._sendbuffer += frame  # It goes out behind the frame that is under way.
+                raise BlockingIOError  # As paho would next: a control frame holds nothing to read.
+            return frame
+
+        websocket._create_frame = masked
+        return websocket
+
+    vars(paho)["_create_socket"] = create_socket
+
+
+def _finish_frames(paho: Client) -> None:
     """paho forgets a packet whose WebSocket frame the socket takes only in part, and garbles the next ones."""
 
     def send(data: bytes) -> int:

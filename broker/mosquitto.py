@@ -16,6 +16,8 @@ from commonwatt.protocol.topics import MAX_BYTES
 
 CONFIG, PASSWORDS, RULES = "mosquitto.conf", "passwords", "rules"
 PLUGIN_CONFIG = "mosquitto-2.1.conf"
+CONTAINER_CONFIG = "mosquitto-container.conf"
+"""A container is reached from outside its own loopback. Its compose file says from where."""
 
 _OPTIONS = (f"password_file {PASSWORDS}", f"acl_file {RULES}")
 """Mosquitto 2.1 deprecates these, and 3.0 is to drop them. 2.0 has nothing else."""
@@ -46,11 +48,11 @@ def _rules(accounts: Sequence[Account]) -> Iterator[str]:
         yield ""
 
 
-def _config(logins: int, port: int, tls: bool, access: Iterable[str]) -> Iterator[str]:
+def _config(logins: int, port: int, only: str | None, tls: bool, access: Iterable[str]) -> Iterator[str]:
+    only = only if tls else "127.0.0.1"
+    yield f"listener {port} {only}" if only else f"listener {port}"
     if tls:
-        yield from (f"listener {port}", f"certfile {CERTIFICATE}", f"keyfile {KEY}", "tls_version tlsv1.2")
-    else:
-        yield f"listener {port} 127.0.0.1"
+        yield from (f"certfile {CERTIFICATE}", f"keyfile {KEY}", "tls_version tlsv1.2")
     yield "# No login can take over another's connection by borrowing its client id."
     yield "use_username_as_clientid true"
     yield from ("allow_anonymous false", *access)
@@ -61,15 +63,18 @@ def _config(logins: int, port: int, tls: bool, access: Iterable[str]) -> Iterato
     yield from ("log_dest stderr", "log_type error", "log_type warning", "log_timestamp false")
 
 
-def files(accounts: Sequence[Account], port: int, tls: bool = False, hashed: bool = False) -> dict[str, str]:
-    """Each file's text, by name. Without TLS the broker listens on loopback only.
+def files(
+    accounts: Sequence[Account], port: int, tls: bool = False, hashed: bool = False, only: str | None = None
+) -> dict[str, str]:
+    """Each file's text, by name. Without TLS the broker listens on loopback, and with it at `only` or everywhere.
 
     `hashed` says that each account holds its password's hash already.
     """
     stored = str if hashed else passwords.for_mosquitto
     lines = {
-        CONFIG: _config(len(accounts), port, tls, _OPTIONS),
-        PLUGIN_CONFIG: _config(len(accounts), port, tls, _plugins()),
+        CONFIG: _config(len(accounts), port, only, tls, _OPTIONS),
+        CONTAINER_CONFIG: _config(len(accounts), port, None, tls, _OPTIONS),
+        PLUGIN_CONFIG: _config(len(accounts), port, only, tls, _plugins()),
         PASSWORDS: (f"{account.user}:{stored(account.password)}" for account in accounts),
         RULES: _rules(accounts),
     }

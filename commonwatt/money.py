@@ -62,6 +62,10 @@ class Money:
         """An amount under a heading that names the unit: `774.59`."""
         return f"{cents / self.cents:z,.{self.decimals if self.currency else digits}f}"
 
+    def payable(self, cents: float) -> float:
+        """The cents of the amount as it is shown. A sum of these is shown as the sum of what is shown."""
+        return round(float(self.number(cents).replace(",", "")) * self.cents, 6)
+
     def amount(self, cents: float, digits: int = 2) -> str:
         """`€774.59`, or `77,458.96 cents`."""
         return self._marked(self.number(cents, digits))

@@ -2,25 +2,30 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from commonwatt.protocol.messages import Award, Order, Outcome, Pin, Price, Result
 
 T = TypeVar("T")
 
 
-class Books(Protocol):
-    """Tables of JSON values under integer keys."""
+class Shelf(Protocol):
+    """Books that can only be read: tables of JSON values under integer keys."""
 
     def get(self, table: str, key: int) -> Any:
         """The value, or None."""
 
-    def put(self, table: str, key: int, value: Any) -> None: ...
-
     def scan(self, table: str) -> Iterator[tuple[int, Any]]:
         """Every row, in the order of its key."""
+
+    def damaged(self, cause: str) -> Exception:
+        """What to raise for records that make no sense."""
+
+
+class Books(Shelf, Protocol):
+    def put(self, table: str, key: int, value: Any) -> None: ...
 
     def clear(self, table: str) -> None: ...
 
@@ -28,22 +33,31 @@ class Books(Protocol):
 class Table(Generic[T]):
     """One table's name and the type of its rows. A table with one row keeps it under 0."""
 
+    names: ClassVar[set[str]] = set()
+
     def __init__(self, name: str, row: type[T]) -> None:
         self.name, self._row = name, row
+        Table.names.add(name)
 
     @cached_property
     def _adapter(self) -> TypeAdapter[T]:
         return TypeAdapter(self._row)
 
-    def get(self, books: Books, key: int = 0) -> T | None:
+    def _typed(self, books: Shelf, value: Any) -> T:
+        try:
+            return self._adapter.validate_python(value)
+        except ValidationError:
+            raise books.damaged(f"a record of {self.name} has the wrong form") from None
+
+    def get(self, books: Shelf, key: int = 0) -> T | None:
         value = books.get(self.name, key)
-        return None if value is None else self._adapter.validate_python(value)
+        return None if value is None else self._typed(books, value)
 
     def put(self, books: Books, row: T, key: int = 0) -> None:
         books.put(self.name, key, row)
 
-    def scan(self, books: Books) -> Iterator[tuple[int, T]]:
-        return ((key, self._adapter.validate_python(value)) for key, value in books.scan(self.name))
+    def scan(self, books: Shelf) -> Iterator[tuple[int, T]]:
+        return ((key, self._typed(books, value)) for key, value in books.scan(self.name))
 
     def clear(self, books: Books) -> None:
         books.clear(self.name)
@@ -155,6 +169,13 @@ class Cleared(Record):
     invoiced: float
     agreed: bool
     paid: dict[str, float]
+    missing: tuple[str, ...] = ()
+    """Members that had sent no invoice by the deadline."""
+
+    @property
+    def final(self) -> bool:
+        """Money that is held for want of an invoice is not lost to a home that was only away."""
+        return self.agreed or not self.missing
 
 
 ORDERS = Table("orders", Order)

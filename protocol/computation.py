@@ -37,13 +37,13 @@ Words = NDArray[np.uint64]
 
 
 def searched(sweep: Sweep, demand: Sequence[float]) -> list[int]:
-    """The positions of the window's slots that have both a demand and room for a price."""
-    return [at for at, slot in enumerate(sweep.slots) if slot.prices and demand[at] > 0]
+    """The positions of the window's slots that have room for a price, and a demand that the search can weigh."""
+    return [at for at, slot in enumerate(sweep.slots) if slot.prices and 0 < demand[at] <= slot.most_demand]
 
 
-def fits(sweep: Sweep, demand: Sequence[float]) -> bool:
-    sizes = len(demand) == len(sweep.slots)
-    return sizes and all(kwh <= slot.most_demand for kwh, slot in zip(demand, sweep.slots, strict=True))
+def unsearchable(sweep: Sweep, demand: Sequence[float]) -> list[int]:
+    """The positions of those whose demand is too large for 64-bit arithmetic at their tariff."""
+    return [at for at, slot in enumerate(sweep.slots) if slot.prices and demand[at] > slot.most_demand]
 
 
 def month_of(terms: Terms, index: int) -> str:
@@ -67,7 +67,7 @@ class Task:
         assert terms.blind
         blind, self.sweep, self.pin = terms.blind, sweep, pin
         self.homes = [ru for ru in rus if ru not in pin.left_out]
-        self.slots = searched(sweep, pin.demand_kwh) if fits(sweep, pin.demand_kwh) else []
+        self.slots = searched(sweep, pin.demand_kwh) if len(pin.demand_kwh) == len(sweep.slots) else []
         if not self.slots or len(self.homes) < blind.min_sellers:
             raise Dropped("impossible pin")
         problem = Problem(
@@ -140,6 +140,8 @@ class Computation:
         self._step = -1
         self._inbox: dict[tuple[int, int, int, str], str] = {}
         """Sealed shares by slot, attempt, step and sender. They may overtake each other, and the pin."""
+        self._first: dict[str, str] = {}
+        """What each sender began this attempt with."""
 
     @property
     def lost(self) -> bool:
@@ -152,7 +154,7 @@ class Computation:
         if old is None or pin.slot > old.slot:
             allowed = pin.stage == "search"
         elif (pin.slot, pin.attempt) <= (old.slot, old.attempt):
-            if pin != old:
+            if pin != old and (pin.slot, pin.attempt) == (old.slot, old.attempt):
                 raise Dropped("stale")
             return False
         else:
@@ -174,7 +176,7 @@ class Computation:
         pin = self.pin = task.pin
         PIN.put(self._books, pin)
         self._context, self._program = task.context, self.program(task, bids)
-        self._step, self._expected, self.finished = -1, (), False
+        self._step, self._expected, self._first, self.finished = -1, (), {}, False
         self._sent.clear()
         self._inbox = {key: share for key, share in self._inbox.items() if key[:2] >= (pin.slot, pin.attempt)}
         return self._run()
@@ -187,6 +189,9 @@ class Computation:
             raise Dropped("out of turn")
         at = (message.slot, message.attempt)
         now = (self.pin.slot, self.pin.attempt) if self.pin else (-1, -1)
+        if at == now and not self.lost and self._begins_again(sender, message):
+            self._program, self.finished = None, False
+            return [self.stall()]
         if isinstance(message, Stall):
             if at != now or message.step is None:
                 return []
@@ -205,6 +210,17 @@ class Computation:
         self._inbox[*at, message.step, sender] = message.sealed
         return self._run() if at == now else []
 
+    def _begins_again(self, sender: str, message: Share | Stall) -> bool:
+        """A party whose books have lost the pin takes the attempt for new, and so ends it.
+
+        It asks for first shares that are no longer kept, or sends new ones, which must not mix with the old.
+        """
+        if message.step != 0:
+            return False
+        if isinstance(message, Stall):
+            return sender != self._keys.me and len(self._sent) == self._sent.maxlen
+        return self._first.get(sender, message.sealed) != message.sealed
+
     def stall(self) -> Out:
         """Where this party is in the latest attempt, for the others to act on."""
         assert self.pin
@@ -219,6 +235,8 @@ class Computation:
             wanted = {place: (pin.slot, pin.attempt, self._step, THREE[place]) for place in self._expected}
             if not all(key in self._inbox for key in wanted.values()):
                 return out
+            if self._step == 0:
+                self._first = {key[3]: self._inbox[key] for key in wanted.values()}
             try:
                 shares = {place: self._unseal(key[3], self._inbox.pop(key)) for place, key in wanted.items()}
                 step = next(self._program) if self._step < 0 else self._program.send(shares)

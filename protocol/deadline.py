@@ -16,6 +16,8 @@ RECONNECT_GRACE = 3.0
 
 _MOST_NAMED = 100
 """A retry names the missing parties up to this many. Past it, a list costs more than everyone answering."""
+_FEWEST_BEATS = 3
+"""Where one retry outlasts `outage`, a single lost beat must not pass for a dead broker."""
 _REMIND = 15.0
 """Seconds between notices of what holds the market up."""
 
@@ -60,7 +62,7 @@ class Deadline:
             self._echoed = False
         else:
             self._unheard += 1
-            if self._unheard * self._terms.retry > self._terms.outage:
+            if self._unheard * self._terms.retry > self._terms.outage and self._unheard >= _FEWEST_BEATS:
                 raise MarketError(f"gave up after {self._terms.outage:g} s: {self._deaf}")
         self.retries += 1
         return False

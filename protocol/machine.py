@@ -23,6 +23,19 @@ class Out(NamedTuple):
     message: Message
 
 
+class _Doubt(NamedTuple):
+    position: object
+    evidence: str
+    since: float
+
+    @property
+    def error(self) -> MarketError:
+        return MarketError(
+            f"its books have gone backwards: {self.evidence}. Its store was cut short, or is an old copy; "
+            "restore its folder from a copy that is up to date, or start a new market"
+        )
+
+
 class Machine(ABC):
     """`receive` raises `Dropped` for a message that it ignores, and has then written nothing."""
 
@@ -33,6 +46,9 @@ class Machine(ABC):
         self.wake = math.inf
         """When `tick` is next due."""
         self.finished = False
+        self.failure: MarketError | None = None
+        """Why it has finished without doing its job, if it has."""
+        self._doubt = _Doubt(None, "", math.inf)
         self.notice: Callable[[str], None] = lambda text: None
         """Tells the user of something that went wrong, and that the party survives."""
 
@@ -54,10 +70,21 @@ class Machine(ABC):
     @property
     @abstractmethod
     def waiting_for(self) -> str:
-        """What the party waits for, in words, so that it never hangs in silence."""
+        """What the party waits for, in words, so that it never hangs in silence. Empty if for nobody."""
 
     def out(self, message: Message, reader: str | None = None) -> Out:
         return Out(topics.topic(message.kind, self.me, reader), message)
+
+    def doubt_books(self, position: object, evidence: str, now: float) -> None:
+        """Another party shows that this one, whose books are at `position`, was once further on.
+
+        No single message stops a party. It stops if it is shown the same for half a timeout, and has not moved.
+        """
+        if position != self._doubt.position:
+            self._doubt = _Doubt(position, evidence, now)
+            self.notice(f"its books may have gone backwards: {evidence}")
+        elif now - self._doubt.since >= self.terms.timeout / 2:
+            raise self._doubt.error
 
 
 class Follower(Machine):
@@ -72,7 +99,9 @@ class Follower(Machine):
         """How many slots it knows the SFC to have settled."""
         self._since_status = 0
         self._asked_at = -math.inf
-        self._gives_up_at = self._alarm = math.inf
+        self._gives_up_at = math.inf
+        self.alarm = math.inf
+        """When `ring` is next due."""
         self._early: dict[int, Message] = {}
         """Settlements that overtook an earlier one, by their first slot."""
 
@@ -83,6 +112,17 @@ class Follower(Machine):
     def repeat(self, now: float) -> list[Out]:
         """What to send again on a call or a reconnection, beside the status."""
         return []
+
+    @property
+    def position(self) -> object:
+        """How far its books go."""
+        return self.next
+
+    def on_closed(self) -> None:
+        if self.next < self.calendar.slots and self._doubt.position == self.position:
+            self.failure = self._doubt.error
+        elif not self.done:
+            self.notice("the market closed before this party's books were complete")
 
     @property
     def waiting_for(self) -> str:
@@ -115,13 +155,16 @@ class Follower(Machine):
             if not self.done:
                 raise MarketError(f"heard nothing from the SFC for {self._longest_wait:g} s")
             self.finished = True
-        elif now >= self._alarm:
+        elif now >= self.alarm:
             self.set_alarm(math.inf)
-            return self.ring(now)
+            was_done, out = self.done, self.ring(now)
+            if self.done != was_done:
+                self._wait(now)
+            return out
         return []
 
     def set_alarm(self, at: float) -> None:
-        self._alarm, self.wake = at, min(at, self._gives_up_at)
+        self.alarm, self.wake = at, min(at, self._gives_up_at)
 
     def ring(self, now: float) -> list[Out]:
         """Called when the alarm is due."""
@@ -157,16 +200,15 @@ class Follower(Machine):
     @property
     def _longest_wait(self) -> float:
         # Complete books need only outlast a lost `closed`. Otherwise the SFC may be restarting.
-        return 3 * self.terms.timeout + 5 if self.done else self.terms.outage + self.terms.startup
+        return 3 * self.terms.timeout + 5 if self.done else self.terms.patience
 
     def _wait(self, now: float) -> None:
         self._gives_up_at = now + self._longest_wait if self._heard or self.done else math.inf
-        self.wake = min(self._alarm, self._gives_up_at)
+        self.wake = min(self.alarm, self._gives_up_at)
 
     def _on_call(self, call: Call, now: float) -> list[Out]:
         if call.phase == "closed":
-            if not self.done:
-                self.notice("the market closed before this party's books were complete")
+            self.on_closed()
             self.finished = True
             return []
         if call.phase == "closing":

@@ -1,5 +1,7 @@
 """Every message of the protocol. Docstrings and descriptions here become the AsyncAPI document."""
 
+from collections.abc import Iterator
+from itertools import chain
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -59,7 +61,14 @@ class Call(Message):
 
     kind = "call"
     phase: Literal["opening", "closing", "closed"]
-    only: tuple[Id, ...] | None = Field(default=None, description="If given, only these parties answer.")
+    only: tuple[Id, ...] | None = Field(
+        default=None,
+        description="If given, only these parties answer. An `opening` that names nobody is a sign of life.",
+    )
+
+
+STILL_OPEN = Call(phase="opening", only=())
+"""The sign of life of a market that is slow. It asks nothing of anyone."""
 
 
 class Status(Message):
@@ -117,7 +126,20 @@ class Award(Message):
     absent: tuple[tuple[Id, ...], ...] = Field(
         description="For each slot, the groups, or blind RUs, that were not counted."
     )
+    absent_throughout: tuple[Id, ...] | None = Field(
+        default=None,
+        description="Those not counted in any slot. Used only where `absent` would make the message too big.",
+    )
     confirmation: Confirmation | None = None
+
+    def counts(self, name: str) -> list[bool]:
+        """Whether a group, or a blind RU, was counted in each slot."""
+        present = name not in (self.absent_throughout or ())
+        return [present and name not in absent for absent in self.absent]
+
+    @property
+    def ever_absent(self) -> list[str]:
+        return list(dict.fromkeys(chain(self.absent_throughout or (), *self.absent)))
 
 
 class Order(Message):
@@ -143,7 +165,15 @@ class Receipt(Message):
     """The grid has stored an RU's invoice. It says nothing on whether the group's total is right."""
 
     kind = "receipt"
-    month: Month
+    month: Month = Field(
+        description="`0000-00` in a receipt for nothing, which only says what the grid lacks."
+    )
+    lacks: tuple[Month, ...] | None = Field(
+        default=None, description="Months whose invoices are overdue. The RU sends them, receipt or not."
+    )
+
+
+NO_MONTH = "0000-00"
 
 
 class Ask(Message):
@@ -281,6 +311,10 @@ class Settled(Frozen):
     best_round: Count | None = None
     left_out: dict[Id, Absence]
     degraded: bool
+    unsearchable: bool | None = Field(
+        default=None,
+        description="Blind: the demand was too large for the search at this tariff, so no trade.",
+    )
 
 
 class Result(Message):
@@ -288,3 +322,13 @@ class Result(Message):
 
     kind = "result"
     slots: tuple[Settled, ...]
+    left_out: dict[Id, Absence] | None = Field(
+        default=None,
+        description="Those left out of every slot. Used only where the slots' own lists would be too big.",
+    )
+
+    @property
+    def rows(self) -> Iterator[Settled]:
+        """Each slot's record, with all who were left out of it."""
+        for row in self.slots:
+            yield row.model_copy(update={"left_out": self.left_out | row.left_out}) if self.left_out else row

@@ -82,6 +82,10 @@ class Sweep:
         """A home's offer is below 2 to this power."""
         return min(slot.offer_bits for slot in self.slots)
 
+    @property
+    def most_offer(self) -> int:
+        return (1 << self.offer_bits) - 1
+
 
 @lru_cache(maxsize=4)
 def window_sweep(terms: Terms, window: range, retail: tuple[int, ...], feed_in: tuple[int, ...]) -> Sweep:

@@ -64,6 +64,11 @@ class Terms(Pinned):
     def retry(self) -> float:
         return self.timeout / RETRIES
 
+    @property
+    def patience(self) -> float:
+        """How long a party may be gone and still come back: an outage, and then a restart."""
+        return self.outage + self.startup
+
     def window_at(self, stamp: int) -> range | None:
         """The window that starts at exactly this time, if there is one."""
         index = self.calendar.index(stamp)

@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.audit.inversion import as_kwh
 from commonwatt.audit.view import Answers
-from commonwatt.experiments.slopes import Line, read_lines
+from commonwatt.game.slopes import Line, read_lines
 from commonwatt.protocol.attendance import Attendance
 
 _NOTHING = Line((1.0, 0.0), (0.0, 0.0), straight=True)

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from commonwatt.audit.kinks import Sum, read_kinks
-from commonwatt.experiments.slopes import Line
 from commonwatt.game.arrays import Array
+from commonwatt.game.slopes import Line
 
 _REPEAT = 2e-5
 """Slopes that differ by less than this share are the same."""

@@ -27,6 +27,7 @@ def check(
 ) -> None:
     """Validate a scenario, and show what was read."""
     from commonwatt.scenario.loader import load
+    from commonwatt.scenario.model import warning_of_no_trade
 
     loaded = load(scenario, overrides(offers, search))
     print(plain(f"{scenario} is valid."), table(_settings(loaded), left=2), sep="\n\n")
@@ -39,6 +40,8 @@ def check(
     ]:
         print(f"\nNo effect on a blind market, which always sweeps: {', '.join(idle)}.")
     show_readings(loaded.readings)
+    if warning := warning_of_no_trade(loaded):
+        print(f"\nwarning: {warning}")
 
 
 def show_readings(readings: "Mapping[str, Series]") -> None:

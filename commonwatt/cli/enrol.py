@@ -37,6 +37,7 @@ def enrol(
     from commonwatt.hosting.brokers import brokers_at, how_to_start, warning_about
     from commonwatt.hosting.containers import checkout
     from commonwatt.scenario.loader import load
+    from commonwatt.scenario.model import warning_of_no_trade
 
     if pack < 1:
         raise InputError(f"--pack: should be 1 or more, not {pack}")
@@ -48,7 +49,7 @@ def enrol(
         warnings.append(f"the compose file has over {_MANY_CONTAINERS} containers; --pack makes them fewer")
     if search == "probe" and loaded.market.offers == "blind":
         warnings.append("--search has no effect: a blind market always sweeps")
-    for warning in filter(None, [*warnings, warning_about(brokers)]):
+    for warning in filter(None, [*warnings, warning_of_no_trade(loaded), warning_about(brokers)]):
         print(plain(f"warning: {warning}"), file=sys.stderr)
     try:
         with phases() as report:

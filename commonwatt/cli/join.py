@@ -29,6 +29,10 @@ def join(
     print("The terms", table(terms_in_words(community), left=2), sep="\n\n")
     print("\nYour part", table(data_in_words(community, read.own), left=2), sep="\n\n")
     show_readings(read.readings)
+    mean = request.mean_feed_in(read.own.inputs, community.terms.calendar.slots)
+    if mean is not None and mean <= 0:
+        advice = "Tell the homes: each that gives load must give reference_price too"
+        print(f"\nwarning: {request.no_price_for_a_load(mean)}. {advice}.")
     print()
     print(plain(f"If you agree, send {out / 'request.json'} to the organiser, and keep the rest private."))
     print(f"When the roster comes back: commonwatt agent {quoted(out)} --roster roster.json")

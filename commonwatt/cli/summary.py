@@ -39,7 +39,7 @@ def describe_run(folder: Path) -> str:
         _headline(summary, money),
         _cases(summary, money),
         _rus(run, money),
-        "\n".join([*_notes(summary, money), _privacy(run)]),
+        "\n".join([*_why_no_trade(summary, run), *_notes(summary, money), _privacy(run)]),
         _files(run),
     ]
     return "\n\n".join(filter(None, sections))
@@ -112,6 +112,11 @@ def _rus(run: RunFolder, money: Money) -> str:
     ]
     more = f"\n  and {len(rus) - _RUS_SHOWN:,} more in rus.csv" if len(rus) > _RUS_SHOWN else ""
     return table([("RU", "sold (kWh)", f"revenue ({money.unit})", f"gain ({money.unit})"), *rows]) + more
+
+
+def _why_no_trade(s: Summary, run: RunFolder) -> Iterator[str]:
+    if s.price is None and s.degraded_slots < s.slots and (cause := run.why_no_trade()):
+        yield f"No trade: {cause}."
 
 
 def _notes(s: Summary, money: Money) -> Iterator[str]:

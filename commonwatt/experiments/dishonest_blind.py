@@ -97,9 +97,9 @@ class Tampers(Computation):
 
 
 def sfc(behaviour: Behaviour, own: Equipment, attendance: Attendance | None) -> Machine:
-    assert own.keys and own.setup.role == "sfc"
+    assert own.setup.role == "sfc"
     computation = {"split": DropsAHome, "tamper": Tampers}.get(behaviour, Computation)
-    machine = machine_of(own, attendance, computation(own.terms, own.keys, own.books))
+    machine = machine_of(own, attendance, computation=computation)
     if behaviour == "split":
         return Split(machine, next(iter(own.setup.groups.values()))[0])
     wrapper = {"overask": Overask, "snoop": Snoop}.get(behaviour)

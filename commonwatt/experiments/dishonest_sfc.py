@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonwatt.experiments.slopes import Line, read_lines
 from commonwatt.game.arrays import Array
 from commonwatt.game.probe import ROUNDS, probe_prices
+from commonwatt.game.slopes import Line, read_lines
 from commonwatt.protocol.messages import Absence
 from commonwatt.protocol.sfc.rounds import Rounds
 from commonwatt.protocol.sfc.supply import SlotSupply
@@ -84,13 +84,14 @@ class AsksMore(Rounds):
     @abstractmethod
     def extra_questions(self, slots: Sequence[SlotSupply]) -> Iterator[ExtraQuestion]: ...
 
-    def next_round(self) -> float | None:
+    def next_round(self) -> bool:
         if self._extra is None:
-            if seconds := super().next_round():
-                return seconds
+            if super().next_round():
+                return True
             self._extra = self.extra_questions([supply for supply in self.slots if supply.prices])
-        question = next(self._extra, None)
-        return self.begin(self.question_of(*question)) if question else None
+        if question := next(self._extra, None):
+            self.begin(self.question_of(*question))
+        return question is not None
 
     def finish_round(self) -> None:
         if self._extra is None:

@@ -5,12 +5,9 @@ from collections.abc import Sequence
 from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.machine import Follower, Out
-from commonwatt.protocol.messages import Ask, Award, Call, Message, Price, Reminder, Status
+from commonwatt.protocol.messages import STILL_OPEN, Ask, Award, Message, Price, Reminder, Status
 from commonwatt.protocol.terms import Groups, Terms
 from commonwatt.scenario.faults import Faults
-
-_NOTHING = Call(phase="opening", only=())
-"""Asks nothing of anyone, but shows the RU that the SFC is still there."""
 
 
 class Offline(Wrapper):
@@ -26,7 +23,7 @@ class Offline(Wrapper):
             index = self.calendar.index(message.slot if isinstance(message, Reminder) else message.slots[0])
             for span in self._absences:
                 if index is not None and index in span and self._ru.known < span.stop:
-                    return super().receive(sender, _NOTHING, now) + self._leave(span)
+                    return super().receive(sender, STILL_OPEN, now) + self._leave(span)
         return super().receive(sender, message, now)
 
     def _leave(self, span: range) -> list[Out]:

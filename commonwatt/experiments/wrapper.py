@@ -14,7 +14,7 @@ class Wrapper(Machine):
         return out
 
     def _pass_on(self, out: list[Out]) -> list[Out]:
-        self.wake, self.finished = self.inner.wake, self.inner.finished
+        self.wake, self.finished, self.failure = self.inner.wake, self.inner.finished, self.inner.failure
         return self.alter(out)
 
     def start(self, now: float) -> list[Out]:

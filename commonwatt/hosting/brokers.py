@@ -97,15 +97,18 @@ def write_broker(
         issued = tls.issue([*hosts, *services, "localhost", "127.0.0.1"])
         files = {tls.CA: issued.ca, tls.CERTIFICATE: issued.certificate, tls.KEY: issued.key}
     # Logins for Mosquitto's own clients, which read these files from XDG_CONFIG_HOME. No party's login holds a dot.
-    for client, user, writes, reads in (
-        ("mosquitto_sub", f"watch.{community}", (), (topics.prefix(community) + "#",)),
-        ("mosquitto_pub", f"health.{community}", (containers.HEALTH_TOPIC,), ()),
+    only = cluster.loopback(hosts[0]) if len(hosts) == 1 else None
+    for client, host, user, writes, reads in (
+        ("mosquitto_sub", only or "127.0.0.1", f"watch.{community}", (), (topics.prefix(community) + "#",)),
+        ("mosquitto_pub", "127.0.0.1", f"health.{community}", (containers.HEALTH_TOPIC,), ()),
     ):
         password = secrets.token_hex(24)
         logins.append(Account(user, password_hash(password, len(brokers)), writes, reads))
-        files[client] = f"-h 127.0.0.1\n-p {brokers[0].port}\n--cafile {tls.CA}\n-u {user}\n-P {password}\n"
+        files[client] = f"-h {host}\n-p {brokers[0].port}\n--cafile {tls.CA}\n-u {user}\n-P {password}\n"
     if len(brokers) == 1:
-        mosquitto.write(folder, files | mosquitto.files(logins, brokers[0].port, tls=True, hashed=True))
+        mosquitto.write(
+            folder, files | mosquitto.files(logins, brokers[0].port, tls=True, hashed=True, only=only)
+        )
     else:
         nodes = [cluster.Node(broker.port, broker.port + _ROUTE_OFFSET) for broker in brokers]
         mosquitto.write(folder, files | cluster.files(logins, nodes, hosts, services))

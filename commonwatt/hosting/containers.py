@@ -68,7 +68,7 @@ def broker_containers(folder: str, brokers: Sequence[Address], logins: int, **ow
         places = [f"127.0.0.1:{brokers[0].port + offset}" for offset in range(len(brokers))]
     services, own = {}, own | {"ulimits": {"nofile": logins + 1024}}
     for number, (name, broker) in enumerate(zip(broker_services(brokers), brokers, strict=True), 1):
-        command, volumes = ["mosquitto", "-c", mosquitto.CONFIG], [f"{folder}:/broker:ro"]
+        command, volumes = ["mosquitto", "-c", mosquitto.CONTAINER_CONFIG], [f"{folder}:/broker:ro"]
         if len(brokers) > 1:
             state = f"{cluster.STATE}/{cluster.name(number)}"
             command = ["nats-server", "-c", f"{cluster.CONTAINERS}/{cluster.name(number)}.conf"]

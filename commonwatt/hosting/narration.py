@@ -101,6 +101,8 @@ class Narrator:
             case m.Tariff():
                 span = f"retail {self._span(message.retail)}, feed-in {self._span(message.feed_in)}"
                 return f"tariff from {self.when(message.start)}: {span}{self._cents}/kWh"
+            case m.STILL_OPEN:
+                return "the market is still open"
             case m.Call():
                 return f"the market is {message.phase}{self._only(message.only)}"
             case m.Status():
@@ -123,6 +125,8 @@ class Narrator:
                 return self._result(message)
             case m.Invoice():
                 return f"sealed invoice for {message.month}"
+            case m.Receipt() if message.lacks:
+                return f"LACKS the invoice for {_some(message.lacks)}"
             case m.Receipt():
                 return f"receipt for {message.month}"
         return self._blind(message)
@@ -238,7 +242,7 @@ class Narrator:
 
     def _award(self, award: m.Award) -> str:
         traded = [price for price in award.prices if price is not None]
-        absent = [self.name(group) for group in dict.fromkeys(chain.from_iterable(award.absent))]
+        absent = [self.name(group) for group in award.ever_absent]
         what = f"price {self._span(traded)}{self._cents}/kWh" if traded else "no trade"
         if traded and len(award.shares) == 1:
             what += f", taking {award.shares[0]:.1%} of each offer"
@@ -255,4 +259,6 @@ class Narrator:
         cost = self._cost(sum(slot.cost for slot in result.slots))
         baseline = self._cost(sum(slot.baseline_cost for slot in result.slots))
         at = self._at([slot.slot for slot in result.slots])
-        return f"{at}pays {cost}{self._cents}, against {baseline} from the grid alone"
+        skipped = sum(bool(slot.unsearchable) for slot in result.slots)
+        why = f"; NO SEARCH in {_count(skipped, 'slot')}, whose demand is too large for it" if skipped else ""
+        return f"{at}pays {cost}{self._cents}, against {baseline} from the grid alone{why}"

@@ -74,6 +74,8 @@ class Request(PublicFile):
     password_hash: Annotated[str, Field(max_length=200)]
     mean_feed_in: Price | None = None
     """From the grid, which broadcasts the whole tariff later. A measured load is calibrated at this price."""
+    needs_mean_feed_in: Literal[True] | None = None
+    """From a home that gives a load, and no reference_price of its own."""
 
 
 class RosterFile(PublicFile):

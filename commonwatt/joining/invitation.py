@@ -128,6 +128,8 @@ def invite(terms: Path, out: Path, brokers: Sequence[Address]) -> Community:
     if isinstance(market := document.setdefault("market", {}), dict):
         market.setdefault("offers", "blind")
     community = _checked(document, brokers, None, problems)
+    checks.check_orders(community.market, list(community.names), community.terms.calendar, problems)
+    problems.raise_any()
     claim(out, community.name, Invitation.file)
     community.invitation.write(out)
     return community

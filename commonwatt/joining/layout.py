@@ -1,5 +1,6 @@
 """A statement for people: the same words and tables for the terminal and the page, and its rows for CSV."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time
 from itertools import groupby
@@ -12,6 +13,7 @@ from commonwatt.charts import page
 from commonwatt.errors import InputError
 from commonwatt.joining.files import writing
 from commonwatt.joining.statement import (
+    Dispute,
     GridStatement,
     Opened,
     Payment,
@@ -101,6 +103,9 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
     head = ("Month", "invoice", "sold (kWh)", f"revenue ({money.unit})", f"gain ({money.unit})")
     months = [head, *(row(each.month, each.invoice, each) for each in s.months), row("Total", "", s)]
     notes = [f"Sold {s.sold_kwh:,.2f} kWh to the SFC for {money.amount(s.revenue)}."]
+    payable = money.payable(math.fsum(money.payable(each.revenue) for each in s.months))
+    if payable != money.payable(s.revenue):
+        notes.append(f"Each month's payment is rounded, which makes {money.amount(payable)} in all.")
     if s.gain is not None:
         notes.append(
             f"Gained {money.amount(s.gain)} over selling to the grid alone, with comfort counted in."
@@ -130,28 +135,55 @@ def _sfc(s: SfcStatement, money: Money) -> list[Section]:
     notes = [
         f"Paid {money.amount(s.cost)}, against {money.amount(s.baseline_cost)} from the grid alone{saved}."
     ]
-    if s.degraded_slots:
-        notes.append(f"An RU was missing, or refused, in {_counted(s.degraded_slots, 'slot')}.")
+    if s.missed_slots:
+        notes.append(f"An RU was missing, or refused, in {_counted(s.missed_slots, 'slot')}.")
+    if s.unsearchable:
+        notes.append(
+            f"No trade in {_counted(len(s.unsearchable), 'slot')}, the first at {s.unsearchable[0]}: "
+            "the demand was more than a blind search can weigh at that slot's tariff."
+        )
+    if s.min_sellers and s.settled_slots and not s.bought_kwh:
+        notes.append(
+            f"Nothing was bought. A price needs {s.min_sellers:,} RUs that sell at it (min_sellers)."
+        )
     return [Section("Cost", [head, *(row(each.month, each) for each in s.months), row("Total", s)], notes)]
 
 
 def _grid(s: GridStatement, money: Money) -> list[Section]:
-    head = ("Month", "RU", "status", "sold (kWh)", f"invoiced ({money.unit})")
+    head = ("Month", "RU", "status", "sold (kWh)", f"invoiced ({money.unit})", f"pay ({money.unit})")
     rows = [
-        (p.month, p.ru, p.status, _shown(p.sold_kwh), _shown(p.invoiced, money.number)) for p in s.payments
+        (
+            p.month,
+            p.ru,
+            p.status,
+            _shown(p.sold_kwh),
+            _shown(p.invoiced, money.number),
+            money.number(p.payable),
+        )
+        for p in s.payments
     ]
-    notes = [f"Pay {money.amount(s.to_pay)} in all. The SFC drew {s.grid_kwh:,.2f} kWh from the grid."]
+    notes = [f"Pay {money.amount(s.payable)} in all. The SFC drew {s.grid_kwh:,.2f} kWh from the grid."]
+    if money.payable(s.to_pay) != s.payable:
+        notes.append(f"Each payment is rounded. Before that, they come to {money.amount(s.to_pay)}.")
     if any(each.status == "waiting" for each in s.payments):
         notes.append("An invoice waits until its group's can be checked against what the SFC owes.")
-    disputes = [
-        f"{each.month}: {', '.join(each.rus[:5])}{' and others' * (len(each.rus) > 5)} invoiced "
-        f"{money.amount(each.invoiced)}, but the SFC owes {money.amount(each.owed)}. Hold the payment."
-        for each in s.disputed
-    ]
     return [
         Section("Whom to pay", [head, *rows] if rows else (), notes, words=3),
-        Section("Disputed", notes=disputes or ["Nothing."]),
+        Section("Disputed", notes=[_dispute(each, money) for each in s.disputed] or ["Nothing."]),
     ]
+
+
+def _dispute(dispute: Dispute, money: Money) -> str:
+    def some(names: list[str]) -> str:
+        return ", ".join(names[:5]) + " and others" * (len(names) > 5)
+
+    advice = "Hold the payment."
+    if dispute.paid:
+        advice = "An invoice came after all that is owed had been shared out. Do not pay it."
+    elif dispute.missing:
+        advice = f"Hold the payment: there is no invoice from {some(dispute.missing)}."
+    amounts = f"invoiced {money.amount(dispute.invoiced)}, but the SFC owes {money.amount(dispute.owed)}"
+    return f"{dispute.month}: {some(dispute.rus)} {amounts}. {advice}"
 
 
 def _trustee(s: TrusteeStatement, money: Money) -> list[Section]:
@@ -222,9 +254,10 @@ def write_rows(s: Statement, path: Path) -> None:
     else:
         assert isinstance(s, TrusteeStatement)
         model, rows = Opened, s.opened
-    _replaceable(path, ",".join(model.model_fields))
+    columns = [name for name in model.model_fields if name != "payable"]  # The rows hold exact cents.
+    _replaceable(path, ",".join(columns))
     with writing(path):
-        write_csv(path, model.model_fields, map(dict, rows))
+        write_csv(path, columns, map(dict, rows))
 
 
 def _replaceable(path: Path, mark: str) -> None:

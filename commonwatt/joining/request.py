@@ -47,6 +47,10 @@ class Unpinned(Pinned):
     essential_share: float = 0.5
     reference_price: float | None = None
 
+    @property
+    def needs_mean_feed_in(self) -> bool:
+        return "load" in self.inputs.series and self.reference_price is None
+
 
 @dataclass(frozen=True)
 class Data:
@@ -66,6 +70,10 @@ def mean_feed_in(inputs: Inputs, slots: int) -> float | None:
     """The grid's. Any other party has none."""
     feed_in = inputs.arrays(slots).get("feed_in")
     return None if feed_in is None else float(np.mean(feed_in))
+
+
+def no_price_for_a_load(mean: float) -> str:
+    return f"the grid's mean feed-in price, {mean:g}, is not positive, so k cannot be worked out from a load at it"
 
 
 def read_data(path: Path | None, community: Community, party: str) -> Data:
@@ -119,6 +127,7 @@ def join(community: Community, own: Unpinned, out: Path) -> None:
         keys=Keys(key=public.key, verify_key=public.verify_key),
         password_hash=password_hash(secrets.password, len(community.brokers)),
         mean_feed_in=mean_feed_in(own.inputs, terms.calendar.slots),
+        needs_mean_feed_in=True if own.needs_mean_feed_in else None,
     )
     brokers = in_turn(community.brokers, list(community.roles).index(party))
     claim(out, party, Invitation.file)

@@ -12,11 +12,16 @@ from commonwatt.hosting.brokers import check_login, write_broker
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation, Keys, Request, RosterFile
 from commonwatt.joining.invitation import Community, community_of, read_invitation
+from commonwatt.joining.request import no_price_for_a_load
 from commonwatt.protocol.roster import Roster
 from commonwatt.protocol.terms import GRID
 from commonwatt.scenario.terms import rules_of
 
 BROKER = "broker"
+_JOIN_AGAIN = (
+    "add reference_price to its data (the cents per kWh at which it would consume just that load, such as 8), "
+    "join again into a new folder, and send the new request"
+)
 
 
 class JoinedRoster(Roster):
@@ -117,6 +122,12 @@ def _requests(community: Community, paths: Sequence[Path]) -> dict[str, Request]
     problems += [f"{sources[party]}: {cause}" for party, cause in _unfit_keys(community, keys)]
     absent = (party for party in community.roles if party not in requests)
     problems += [f"missing: there is no request from {community.label(party)}" for party in absent]
+    if GRID in requests and (mean := requests[GRID].mean_feed_in or 0.0) <= 0:
+        problems += [
+            f"{sources[party]}: {no_price_for_a_load(mean)}; {community.label(party)} must {_JOIN_AGAIN}"
+            for party, request in requests.items()
+            if request.needs_mean_feed_in
+        ]
     if problems:
         raise InputError(*problems)
     return requests

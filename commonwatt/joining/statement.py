@@ -18,10 +18,13 @@ from commonwatt.game.ru import outcome
 from commonwatt.hosting.parties import as_bad_input, parties_in
 from commonwatt.joining import pinning
 from commonwatt.joining.invitation import read_invitation
+from commonwatt.joining.request import SECRETS
 from commonwatt.joining.roster import fingerprint
+from commonwatt.money import Money
 from commonwatt.protocol import books as tables
-from commonwatt.protocol.books import Books
+from commonwatt.protocol.books import Shelf
 from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GridSetup, Offers, Role
 from commonwatt.protocol.units import to_cents
@@ -82,6 +85,11 @@ class SfcMonth(SfcTotals, _Month):
 
 class SfcStatement(SfcTotals, Statement):
     degraded_slots: int
+    unsearchable: list[str]
+    """The start of each slot whose demand was too large for a blind search, so that it had no trade."""
+    missed_slots: int = Field(exclude=True)
+    """Those that an RU was missing from, or refused."""
+    min_sellers: int | None = Field(exclude=True)
     months: list[SfcMonth]
 
 
@@ -91,6 +99,8 @@ class Payment(BaseModel):
     sold_kwh: float | None
     invoiced: float | None
     status: Literal["pay", "disputed", "waiting", "no invoice"]
+    payable: float
+    """The invoice rounded to what can be paid, or 0 unless the status is `pay`."""
 
 
 class Dispute(BaseModel):
@@ -98,11 +108,17 @@ class Dispute(BaseModel):
     rus: list[str]
     owed: float
     invoiced: float
+    missing: list[str]
+    """The payment is held until these RUs invoice."""
+    paid: bool
+    """Whether the group had been paid, so that only a late invoice is in dispute."""
 
 
 class GridStatement(Statement):
     grid_kwh: float
     to_pay: float
+    payable: float
+    """The sum of the rounded payments."""
     payments: list[Payment]
     disputed: list[Dispute]
 
@@ -144,6 +160,8 @@ def read_statement(path: Path) -> Statement:
             f"{path}: keeps no books; give the folder of the SFC, the grid, the trustee or an RU"
         )
     with as_bad_input(), reading(path / STORE) as books:
+        if (path / SECRETS).exists():
+            Folder(path).check_binding(books, Folder(path).secrets())
         reader = _Reader(party, Folder(path).inputs(), books, names)
         return {"ru": reader.ru, "sfc": reader.sfc, "grid": reader.grid, "trustee": reader.trustee}[
             party.setup.role
@@ -154,7 +172,7 @@ def read_statement(path: Path) -> Statement:
 class _Reader:
     party: Party
     inputs: Inputs
-    books: Books
+    books: Shelf
     names: Mapping[str, str]
     """Only a joined folder knows the RUs' names. Any other goes by their ids."""
 
@@ -227,7 +245,7 @@ class _Reader:
         )
 
     def sfc(self) -> SfcStatement:
-        rows = [row for _, window in tables.WINDOWS.scan(self.books) for row in window.result.slots]
+        rows = [row for _, window in tables.WINDOWS.scan(self.books) for row in window.result.rows]
         keys = ("demand_kwh", "bought_kwh", "grid_kwh", "cost", "baseline_cost")
         columns = {key: np.array([getattr(row, key) for row in rows], float) for key in keys}
         columns["paid_to_rus"] = np.array([to_cents(row.price or 0) * row.bought_kwh for row in rows], float)
@@ -239,6 +257,11 @@ class _Reader:
             **self._common(len(rows), cost=columns["cost"], baseline_cost=columns["baseline_cost"]),
             **totals(slice(None)),
             degraded_slots=sum(row.degraded for row in rows),
+            unsearchable=[
+                self._calendar.local(at).isoformat() for at, row in enumerate(rows) if row.unsearchable
+            ],
+            missed_slots=sum(bool(row.left_out) if row.unsearchable else row.degraded for row in rows),
+            min_sellers=blind.min_sellers if (blind := self.party.terms.blind) else None,
             months=[SfcMonth(month=month, **totals(span)) for month, span in self._months(len(rows))],
         )
 
@@ -248,29 +271,32 @@ class _Reader:
         drawn = np.array(
             [kwh for _, order in tables.ORDERS.scan(self.books) for kwh in order.grid_kwh], float
         )
-        invoices = {(each.month, each.ru): each for _, each in tables.INVOICES.scan(self.books)}
-        cleared = {(each.month, each.group): each for _, each in tables.CLEARED.scan(self.books)}
-        payments = []
+        accounts, money, payments = Accounts.read(self.books, groups), Money(self.party.terms.currency), []
         for month, slots in self._calendar.months().items():
             for group, members in groups.items():
                 for ru in members:
-                    invoice, verdict = invoices.get((month, ru)), cleared.get((month, group))
+                    invoice, verdict = (
+                        accounts.invoices.get((month, ru)),
+                        accounts.verdicts.get((month, group)),
+                    )
                     if invoice or slots.stop <= len(drawn):
-                        payments.append(_payment(month, ru, self._name(ru), invoice, verdict))
+                        payments.append(_payment(month, self._name(ru), invoice, verdict, money))
         return GridStatement(
             **self._common(len(drawn), grid_kwh=drawn),
             grid_kwh=math.fsum(drawn),
-            to_pay=math.fsum(cents for each in cleared.values() for cents in each.paid.values()),
+            to_pay=accounts.to_pay,
+            payable=money.payable(math.fsum(each.payable for each in payments)),
             payments=payments,
             disputed=[
                 Dispute(
-                    month=month,
-                    rus=list(map(self._name, groups[group])),
+                    month=each.month,
+                    rus=list(map(self._name, groups[each.group])),
                     owed=each.owed,
                     invoiced=each.invoiced,
+                    missing=[] if each.final else list(map(self._name, each.missing)),
+                    paid=each.agreed,
                 )
-                for (month, group), each in cleared.items()
-                if not each.agreed
+                for each in accounts.disputes()
             ],
         )
 
@@ -314,15 +340,16 @@ def _known(value: float) -> float | None:
 
 
 def _payment(
-    month: str, ru: str, name: str, invoice: tables.StoredInvoice | None, verdict: tables.Cleared | None
+    month: str, name: str, invoice: tables.StoredInvoice | None, verdict: tables.Cleared | None, money: Money
 ) -> Payment:
     if invoice is None:
-        return Payment(month=month, ru=name, sold_kwh=None, invoiced=None, status="no invoice")
-    paid = verdict and verdict.agreed and (ru in verdict.paid or not invoice.cents)
+        return Payment(month=month, ru=name, sold_kwh=None, invoiced=None, status="no invoice", payable=0)
+    paid = verdict and verdict.agreed and (invoice.ru in verdict.paid or not invoice.cents)
     return Payment(
         month=month,
         ru=name,
         sold_kwh=invoice.kwh,
         invoiced=invoice.cents,
         status="pay" if paid else "disputed" if verdict else "waiting",
+        payable=money.payable(invoice.cents) if paid else 0,
     )

@@ -22,6 +22,7 @@ from commonwatt.errors import InputError
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE, Pinned, Role, SfcSetup, Terms
 from commonwatt.scenario.faults import Faults
+from commonwatt.scenario.prospects import why_no_trade
 
 _FILE = "file://"
 
@@ -128,6 +129,21 @@ class RunFolder:
             raise InputError(
                 f"{folder.path / 'inputs.json'}: damaged: these are not an RU's series"
             ) from None
+
+    def why_no_trade(self) -> str | None:
+        """For a run that had none. None where the parties' values are elsewhere, or do not explain it."""
+        terms, rules = self.manifest.terms, self.manifest.sfc
+        min_sellers = terms.blind.min_sellers if terms.blind else None
+        try:
+            grid, sfc = (self.party(hub).inputs().arrays(terms.calendar.slots) for hub in (GRID, SFC))
+            homes = (None if ru in self.manifest.custom else self.household(ru) for ru in self.manifest.names)
+            demand = None if rules.battery else sfc["demand"]
+            cause = why_no_trade(homes, demand, grid["retail"], grid["feed_in"], rules.margin, min_sellers)
+        except (FolderError, InputError):
+            return None
+        if cause is None and min_sellers:
+            return f"no price that saves the SFC money had {min_sellers:,} RUs selling ([market] min_sellers)"
+        return cause
 
     def accounts(self) -> list[Account]:
         roles = self.manifest.roles

@@ -1,19 +1,21 @@
 """What keys that are each good must meet together, so that a market cannot fail after it has started."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from commonwatt.game.arrays import Array
 from commonwatt.game.search import sweep_length
-from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.calendar import Calendar, month_ends
+from commonwatt.protocol.sizes import months_in_an_order
 from commonwatt.protocol.sweep import Limits, limits
 from commonwatt.protocol.terms import BatteryTerms
 from commonwatt.protocol.units import MAX_PRICES, MAX_PRICES_PER_MESSAGE
 from commonwatt.scenario import tables
 from commonwatt.scenario.homes import Members
 from commonwatt.scenario.problems import Problems
-from commonwatt.scenario.terms import blind_terms
+from commonwatt.scenario.terms import blind_terms, groups_of
 
 _DIRECT = 'set offers = "direct", which hides nothing from the SFC'
 _ROOM = "the most that a blind market's 64-bit arithmetic holds with this tariff"
@@ -46,6 +48,19 @@ def check_market(market: tables.Market, homes: Members, problems: Problems) -> N
             f"horizon times price_budget is above {MAX_PRICES_PER_MESSAGE:,}, the most prices in a message"
         )
         problems.add("[market] horizon", cause)
+
+
+def check_orders(market: tables.Market, rus: Sequence[str], calendar: Calendar, problems: Problems) -> None:
+    """An order lists what each group is owed for each month that ends in its window. One month always fits."""
+    if market.horizon == 1 or not rus:
+        return
+    groups, (_, ends) = groups_of(market, rus), month_ends(calendar)
+    months = max(Counter((end - 1) // market.horizon for end in ends).values())
+    if months > (most := months_in_an_order(groups)):
+        cause = (
+            f"{months:,} months end in one window, and a message holds what {len(groups):,} groups are owed"
+        )
+        problems.add("[market] horizon", f"{cause} for {most:,}; lower horizon")
 
 
 def check_sweep(

@@ -10,7 +10,8 @@ from typing import Any
 
 from commonwatt.errors import InputError
 from commonwatt.scenario.names import looks_garbled
-from commonwatt.scenario.tables import MAX_SCENARIO_BYTES
+from commonwatt.scenario.problems import unknown_key
+from commonwatt.scenario.tables import MAX_SCENARIO_BYTES, Ru
 from commonwatt.series.text import WESTERN, decode, guess_encoding, naming, printable
 
 log = logging.getLogger("commonwatt.scenario")
@@ -88,15 +89,29 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
 
 
 def _tables(document: dict[str, Any], path: list[str], dotted: str) -> list[dict[str, Any]]:
-    if path[:1] == ["ru"]:
-        rus, name = document.get("ru"), ".".join(path[1:])
-        tables = [table for table in rus if isinstance(table, dict)] if isinstance(rus, list) else []
-        if named := [table for table in tables if not name or table.get("name") == name]:
-            return named
-        raise InputError(f"{dotted}: the scenario has no such [[ru]]")
-    table = document
+    tables, path = _homes(document, path[1:], dotted) if path[:1] == ["ru"] else ([document], path)
     for part in path:
-        table = table.setdefault(part, {})
-        if not isinstance(table, dict):
+        tables = [table.setdefault(part, {}) for table in tables]
+        if not all(isinstance(table, dict) for table in tables):
             raise InputError(f"{dotted}: {part} is not a table")
-    return [table]
+    return tables
+
+
+def _homes(document: dict[str, Any], path: list[str], dotted: str) -> tuple[list[dict[str, Any]], list[str]]:
+    """The [[ru]] tables that a path starts with, and the rest of the path. A name may hold dots."""
+    rus = document.get("ru")
+    tables = [table for table in rus if isinstance(table, dict)] if isinstance(rus, list) else []
+    for length in range(len(path), -1, -1):
+        name, rest = ".".join(path[:length]), path[length:]
+        if not (named := [table for table in tables if not length or table.get("name") == name]):
+            continue
+        if not rest or rest[0] in Ru.model_fields:
+            return named, rest
+        if rest[0] == "battery":
+            raise InputError(f"{dotted}: an RU has no battery; only the SFC has one, under sfc.battery")
+        if length:
+            raise InputError(f"{dotted}: {rest[0]}: {unknown_key(rest[0], Ru.model_fields)}")
+    crowd, _, number = (path[0] if path else "").rpartition("-")
+    if number.isdigit() and any(table.get("name") == crowd and "count" in table for table in tables):
+        raise InputError(f"{dotted}: the RUs of a [[ru]] with a count are set together, as ru.{crowd}")
+    raise InputError(f"{dotted}: the scenario has no such [[ru]]")

@@ -114,6 +114,9 @@ def calibrated(
         reference = table.reference_price or mean_feed_in
         if reference <= 0:
             cause = f"missing: the mean feed-in price, {reference:g}, is not positive, so it cannot serve"
+            cause += (
+                "; in this file, set it to the cents per kWh at which the home would consume just its load"
+            )
             problems.add(f"{place} reference_price", cause)
         series["k"], series["essential"] = calibrate(load, reference, table.essential_share)
     series.setdefault("essential", np.zeros(1))

@@ -48,6 +48,8 @@ def load(
     rus = homes.units(feed_in)
     if market:
         checks.check_market(market, homes.members, problems)
+    if market and calendar:
+        checks.check_orders(market, [unit.id for unit in rus], calendar, problems)
     if market and calendar and retail is not None and feed_in is not None:
         limits = checks.check_sweep(market, homes.members.count, retail, feed_in, problems)
         if limits:

@@ -1,6 +1,6 @@
 """A scenario that has been checked, with every quantity resolved to one value per slot."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, RuBehaviour
 from commonwatt.scenario.faults import Faults
+from commonwatt.scenario.prospects import why_no_trade
 from commonwatt.scenario.tables import Market
 from commonwatt.series import Series
 
@@ -43,3 +44,17 @@ class Scenario:
     overridden: tuple[str, ...]
     faults: Faults | None = None
     currency: str | None = None
+
+
+def warning_of_no_trade(scenario: Scenario, custom: Container[str] = ()) -> str | None:
+    """`custom` holds the ids of RUs with a response function of their own."""
+    market = scenario.market
+    cause = why_no_trade(
+        (None if unit.id in custom else unit.household for unit in scenario.rus),
+        None if scenario.battery else scenario.demand,
+        scenario.retail,
+        scenario.feed_in,
+        market.margin,
+        market.min_sellers if market.offers == "blind" else None,
+    )
+    return cause and f"there will be no trade: {cause}"

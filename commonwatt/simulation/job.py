@@ -21,7 +21,7 @@ from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Summary, complete_summary
 from commonwatt.runs.trace.reader import open_trace, parse_line
 from commonwatt.scenario.loader import load
-from commonwatt.scenario.model import Scenario
+from commonwatt.scenario.model import Scenario, warning_of_no_trade
 from commonwatt.simulation import market
 from commonwatt.simulation.enrolment import check_unchanged, enrol, manifest_of
 from commonwatt.simulation.options import RunOptions, StrPath
@@ -46,6 +46,8 @@ async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> t
         if folder and (summary := _finished(folder)):
             log.warning("This run has finished already, so nothing was changed.")
             return folder, summary
+        if warning := warning_of_no_trade(scenario, options.responses):
+            log.warning("warning: %s", warning)
         if folder:
             options = replace(options, trace=_keeps_trace(folder, options.trace))
         with Pool(len(shares)) as pool:  # They load their code while we enrol.

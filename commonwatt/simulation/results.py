@@ -1,6 +1,5 @@
 """The result files, written from the parties' books once the market has closed."""
 
-import math
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,10 +13,11 @@ from commonwatt.errors import RunError
 from commonwatt.game.arrays import Array
 from commonwatt.game.ru import Outcome, outcome
 from commonwatt.output import write_csv
-from commonwatt.protocol.books import CLEARED, INVOICES, TALLY, WINDOWS, Books
+from commonwatt.protocol.books import TALLY, WINDOWS, Shelf
 from commonwatt.protocol.calendar import month_ends
+from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.ru.sales import sales_in
-from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
+from commonwatt.protocol.terms import GRID, SFC
 from commonwatt.protocol.units import to_cents
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Clearing, Dispute, Injected, Summary, write_summary
@@ -60,8 +60,8 @@ class _Results:
         run, manifest = self._run, self._manifest
         write_csv(run.slots, SLOT_COLUMNS, self._slot_rows())
         clearing = self._clearing()
-        if manifest.terms.blind:
-            with self._books(TRUSTEE):
+        for hub in manifest.terms.hubs[2:]:
+            with self._books(hub):
                 pass  # Only its tally counts here.
         write_csv(run.rus, RU_COLUMNS, counting(self._ru_rows(), SCORED, len(manifest.names), report))
         return Summary(
@@ -91,7 +91,7 @@ class _Results:
         )
 
     @contextmanager
-    def _books(self, party: str) -> Iterator[Books]:
+    def _books(self, party: str) -> Iterator[Shelf]:
         """Opening a party's books also counts its messages."""
         with reading(self._run.party(party).path / STORE) as books:
             if tally := TALLY.get(books):
@@ -104,7 +104,7 @@ class _Results:
             for first, window in WINDOWS.scan(books):
                 self._rounds += window.rounds
                 self._seconds += window.seconds
-                for index, slot in enumerate(window.result.slots, first):
+                for index, slot in enumerate(window.result.rows, first):
                     price = None if slot.price is None else to_cents(slot.price)
                     self._slots += 1
                     self._cost += slot.cost
@@ -123,20 +123,20 @@ class _Results:
 
     def _clearing(self) -> Clearing:
         with self._books(GRID) as books:
-            for _, invoice in INVOICES.scan(books) if self._external else ():
-                total = self._invoiced.setdefault(invoice.ru, Counter())
-                total.update({"sold_kwh": invoice.kwh, "revenue": invoice.cents})
-            cleared = [row for _, row in CLEARED.scan(books)]
-        due = len(month_ends(self._calendar)[0]) * len(self._manifest.sfc.groups)
+            accounts = Accounts.read(books, self._manifest.sfc.groups)
+        for invoice in accounts.invoices.values() if self._external else ():
+            total = self._invoiced.setdefault(invoice.ru, Counter())
+            total.update({"sold_kwh": invoice.kwh, "revenue": invoice.cents})
+        due, verdicts = len(month_ends(self._calendar)[0]) * len(accounts.groups), accounts.verdicts.values()
         return Clearing(
-            agreed=sum(row.agreed for row in cleared),
+            agreed=sum(row.agreed for row in verdicts),
             disputed=[
                 Dispute(month=row.month, group=row.group, owed=row.owed, invoiced=row.invoiced)
-                for row in cleared
-                if not row.agreed
+                for row in accounts.disputes()
+                if row.final
             ],
-            missing=due - len(cleared),
-            paid=math.fsum(cents for row in cleared for cents in row.paid.values()),
+            missing=due - sum(row.final for row in verdicts),
+            paid=accounts.to_pay,
         )
 
     def _ru_rows(self) -> Iterator[Row]:

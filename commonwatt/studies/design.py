@@ -175,6 +175,12 @@ def _check(run: Run) -> list[str]:
     scenario, file = run.load(), run.scenario or "the paper's case"
     if external := [unit.name for unit in scenario.rus if unit.household is None]:
         raise InputError(f"{file}: {external[0]!r} is external, and a study cannot score it")
-    if scenario.faults and run.solver == "exact":
-        raise InputError(f"{file}: [faults]: the exact solver sends no messages; use the broker")
+    if run.solver == "exact":
+        acting = [f"{unit.name!r} behaviour" for unit in scenario.rus if unit.behaviour != "honest"][:1]
+        acting += ["[sfc] behaviour"] * (scenario.behaviour != "honest") + ["[faults]"] * bool(
+            scenario.faults
+        )
+        if acting:
+            cause = "the exact solver sends no messages; use the broker"
+            raise InputError(*(f"{file}: {place}: {cause}" for place in acting))
     return [ru.name for ru in scenario.rus if ru.household and ru.household.acts_as_k is not None]

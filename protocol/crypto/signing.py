@@ -85,10 +85,10 @@ class Signer:
 
 
 def _confirmed_part(award: Award) -> bytes:
-    return (
-        b"award/"
-        + sha256(json.dumps([award.slots, award.prices, award.shares, award.absent]).encode()).digest()
-    )
+    fields: list[object] = [award.slots, award.prices, award.shares, award.absent]
+    if award.absent_throughout is not None:
+        fields.append(award.absent_throughout)
+    return b"award/" + sha256(json.dumps(fields).encode()).digest()
 
 
 def confirm(award: Award, keys: Keys) -> str:

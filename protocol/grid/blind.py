@@ -3,7 +3,7 @@
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.game.arrays import Array
-from commonwatt.protocol.books import CHECKS, HALF, Books, Check
+from commonwatt.protocol.books import CHECKS, HALF, Books, Check, StoredHalf
 from commonwatt.protocol.computation import Computation, Task, month_of
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.grid.machine import Grid
@@ -31,6 +31,8 @@ class BlindGrid(Grid):
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
         match message:
+            case Stall() if sender == TRUSTEE and (again := self._opened_before(message)):
+                return again
             case Share() | Stall():
                 was_finished = self._computation.finished
                 out = self._computation.receive(sender, message)
@@ -38,7 +40,7 @@ class BlindGrid(Grid):
             case Pin():
                 return self._on_pin(message) + self._ready()
             case Opening() if sender == TRUSTEE:
-                return self._on_opening(message)
+                return self._on_opening(message, now)
             case Outcome():
                 return []
         return super().handle(sender, message, now)
@@ -50,9 +52,8 @@ class BlindGrid(Grid):
         return Task(self.terms, list(self._group_of), sweep, pin)
 
     def _ready(self) -> list[Out]:
-        return (
-            [self._computation.opening(self._task, None)] if self._task and self._computation.finished else []
-        )
+        task, computation = self._task, self._computation
+        return [computation.opening(task, None)] if task and computation.finished else []
 
     def _on_pin(self, pin: Pin) -> list[Out]:
         if not self._computation.follows(pin):
@@ -79,15 +80,29 @@ class BlindGrid(Grid):
         if not allowed:
             raise Dropped("second opening")
 
-    def _on_opening(self, opening: Opening) -> list[Out]:
+    def _on_opening(self, opening: Opening, now: float) -> list[Out]:
         computation, task, half = self._computation, self._task, self._computation.half
-        if task is None or half is None or half.pin != task.pin or opening.sealed is None:
+        at = (opening.slot, opening.attempt)
+        if opening.sealed is None or (task and at < (task.pin.slot, task.pin.attempt)):
             raise Dropped("stale")
-        if (opening.slot, opening.attempt) != (task.pin.slot, task.pin.attempt):
-            raise Dropped("stale")
+        if task is None or half is None or at != (half.pin.slot, half.pin.attempt):
+            # The trustee opens only once the grid has said that its half is stored.
+            self.doubt_books(at, "the trustee opens an answer whose other half they do not hold", now)
+            raise Dropped("ahead of the books")
         if half.other is None:
             other = to_base64(computation.opened(task, TRUSTEE, opening.sealed))
             half = computation.half = half.model_copy(update={"other": other})
             HALF.put(self._books, half)
+        return [self._own_half(task, half)]
+
+    def _own_half(self, task: Task, half: StoredHalf) -> Out:
         supply = task.supply_at(half, task.answer(half))
-        return [computation.opening(task, from_base64(half.answer) + supply.tobytes())]
+        return self._computation.opening(task, from_base64(half.answer) + supply.tobytes())
+
+    def _opened_before(self, stall: Stall) -> list[Out]:
+        """A trustee that is stuck in a later attempt may have lost this opening from its books. Show it again."""
+        task, half = self._task, self._computation.half
+        if not (task and half and half.pin == task.pin and half.other is not None):
+            return []
+        later = stall.slot == task.pin.slot and stall.attempt > task.pin.attempt
+        return [self._own_half(task, half)] if later else []

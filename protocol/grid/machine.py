@@ -5,20 +5,20 @@ import math
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.game.arrays import Array
-from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, Books, Cleared, StoredInvoice
+from commonwatt.protocol.books import ORDERS, Books, StoredInvoice
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.crypto.sealing import unseal
+from commonwatt.protocol.deadline import some_of
+from commonwatt.protocol.grid.clearing import Clearing
 from commonwatt.protocol.machine import Follower, Out
-from commonwatt.protocol.messages import Invoice, Message, Order, Receipt, Status, Tariff
+from commonwatt.protocol.messages import NO_MONTH, Invoice, Message, Order, Receipt, Status, Tariff
 from commonwatt.protocol.tariffs import block_of
-from commonwatt.protocol.terms import GRID, OBSERVER, SFC, GridSetup, Terms
+from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, GridSetup, Terms
 from commonwatt.protocol.topics import Dropped
 from commonwatt.protocol.units import to_wire
 
-
-def agree(owed: float, invoiced: float) -> bool:
-    """Both sides add the same products in a different order, so they may differ by rounding alone."""
-    return math.isclose(owed, invoiced, rel_tol=1e-9, abs_tol=0.001)
+_MOST_LACKED = 100
+"""Months that one reminder names."""
 
 
 class Grid(Follower):
@@ -32,26 +32,23 @@ class Grid(Follower):
         books: Books,
     ) -> None:
         super().__init__(GRID, terms)
-        self._groups, self._key, self._books = setup.groups, key, books
-        self._retail, self._feed_in = retail, feed_in
-        self._group_of = {ru: group for group, members in setup.groups.items() for ru in members}
-        self._numbers = {ru: number for number, ru in enumerate(self._group_of)}
+        self._key, self._books, self._retail, self._feed_in = key, books, retail, feed_in
         self._months, self._ends = month_ends(self.calendar)
+        self._clearing = Clearing(setup.groups, self._months, books)
+        self._group_of = self._clearing.group_of
         self._announced: dict[int, float] = {}
         self._asked: dict[str, float] = {}
-        self._owed: dict[str, dict[str, float]] = {}
-        self._invoiced: dict[str, dict[str, float]] = {month: {} for month in self._months}
-        self._invoiced_so_far = dict.fromkeys(self._months, 0.0)
-        self._cleared_early: set[str] = set()
+        self._reminders = 0
         for first, order in ORDERS.scan(books):
-            self._owed.update(order.owed)
             self.next = first + len(order.slots)
-        for _, invoice in INVOICES.scan(books):
-            self._note(invoice)
 
     @property
     def done(self) -> bool:
-        return self.next == self.calendar.slots
+        return self.next == self.calendar.slots and not self._clearing.awaited
+
+    def start(self, now: float) -> list[Out]:
+        self._start_deadline(now)
+        return super().start(now) + self._remind()
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
         match message:
@@ -60,7 +57,7 @@ class Grid(Follower):
             case Order():
                 return self._on_order(message, now)
             case Invoice() if sender in self._group_of:
-                return self._on_invoice(sender, message)
+                return self._on_invoice(sender, message, now)
         raise Dropped("out of turn")
 
     def _announce(self, asker: str, stamp: int, now: float) -> list[Out]:
@@ -80,10 +77,10 @@ class Grid(Follower):
 
     def tariff(self, slots: range) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Retail and feed-in, in wire units."""
-        part = slice(slots.start, slots.stop)
-        return tuple(map(to_wire, self._retail[part].tolist())), tuple(
-            map(to_wire, self._feed_in[part].tolist())
+        retail, feed_in = (
+            prices[slots.start : slots.stop].tolist() for prices in (self._retail, self._feed_in)
         )
+        return tuple(map(to_wire, retail)), tuple(map(to_wire, feed_in))
 
     def _on_order(self, order: Order, now: float) -> list[Out]:
         if (first := self.calendar.index(order.slots[0])) is None:
@@ -98,51 +95,56 @@ class Grid(Follower):
         if self.market_is_at(first):
             return self.hold(first, order, now)
         ORDERS.put(self._books, order, first)
-        self._owed.update(order.owed)
-        for month in order.owed:
-            for group in self._groups:
-                self._clear(month, group)
-        return self.settled(window.stop) or ([self.status()] if self.done else [])
+        out = self.settled(window.stop)
+        for month, owed in order.owed.items():
+            self._clearing.owe(month, owed)
+            self._start_deadline(now)
+        return out or ([self.status()] if self.next == self.calendar.slots else [])
 
-    def _on_invoice(self, ru: str, invoice: Invoice) -> list[Out]:
-        if (month := invoice.month) not in self._invoiced:
+    def _on_invoice(self, ru: str, invoice: Invoice, now: float) -> list[Out]:
+        if (month := invoice.month) not in self._months:
             raise Dropped("unknown month")
-        if ru not in self._invoiced[month]:
+        was_done = self.done
+        if (month, ru) not in self._clearing.accounts.invoices:
             total = unseal(invoice, self.terms.community, ru, self._key)
-            stored = StoredInvoice(month=month, ru=ru, kwh=total.kwh, cents=total.cents)
-            INVOICES.put(self._books, stored, self._row(month, ru))
-            self._note(stored)
-            self._clear(month, self._group_of[ru])
-        return [self.out(Receipt(month=month), ru)]
+            late = self._clearing.add(StoredInvoice(month=month, ru=ru, kwh=total.kwh, cents=total.cents))
+            if late and total.cents:
+                self.notice(f"{ru} invoices {month} after all that is owed for it was paid; it is not paid")
+            self._start_deadline(now)
+        return [self.out(Receipt(month=month), ru), *([self.status()] if self.done != was_done else [])]
 
-    def _note(self, invoice: StoredInvoice) -> None:
-        self._invoiced[invoice.month][invoice.ru] = invoice.cents
-        self._invoiced_so_far[invoice.month] += invoice.cents
+    # The deadline for invoices
 
-    def _row(self, month: str, ru: str) -> int:
-        return self._months.index(month) * len(self._numbers) + self._numbers[ru]
+    @property
+    def _interval(self) -> float:
+        """While the market goes on, an RU has as long as any party that restarts. At its end, a timeout."""
+        return self.terms.retry if self.next == self.calendar.slots else self.terms.patience / RETRIES
 
-    def _clear(self, month: str, group: str) -> None:
-        """Pay a group's members once their invoices add up to what the SFC owes; otherwise hold the money.
+    def _start_deadline(self, now: float) -> None:
+        self._reminders = 0
+        self.set_alarm(now + self._interval if self._clearing.awaited else math.inf)
 
-        The verdict stays in the grid's books: sent to the SFC, it would be an oracle on the invoices.
-        """
-        members, invoiced = self._groups[group], self._invoiced[month]
-        if month not in self._owed:
-            return
-        owed = self._owed[month].get(group, 0.0)
-        if self.terms.blind and len(invoiced) < len(members):
-            # All homes are one group, so one that never came must not hold up the rest. If those that have
-            # invoiced account for all that is owed, the others sold nothing.
-            if not agree(owed, self._invoiced_so_far[month]) or month in self._cleared_early:
-                return
-            self._cleared_early.add(month)
-        elif not all(ru in invoiced for ru in reversed(members)):
-            return
-        claims = {ru: invoiced[ru] for ru in members if ru in invoiced}
-        total = math.fsum(claims.values())
-        agreed = agree(owed, total)
-        row = Cleared(
-            month=month, group=group, owed=owed, invoiced=total, agreed=agreed, paid=claims if agreed else {}
-        )
-        CLEARED.put(self._books, row, self._row(month, members[0]))
+    def _remind(self) -> list[Out]:
+        """An RU that holds a receipt sends its invoice again too, which mends books that have lost it."""
+        lacking = self._clearing.lacking().items()
+        return [
+            self.out(Receipt(month=NO_MONTH, lacks=tuple(months[:_MOST_LACKED])), ru)
+            for ru, months in lacking
+        ]
+
+    def ring(self, now: float) -> list[Out]:
+        self._reminders += 1
+        if self._reminders < round(self.terms.timeout / self.terms.retry):
+            self.set_alarm(now + self._interval)
+            return self._remind()
+        self._stop_waiting()
+        return [self.status()] if self.done else []
+
+    def on_closed(self) -> None:
+        self._stop_waiting()
+        super().on_closed()
+
+    def _stop_waiting(self) -> None:
+        if lacking := self._clearing.lacking():
+            self.notice(f"no invoice from {some_of(lacking.keys())}; clearing without")
+            self._clearing.stop_waiting()

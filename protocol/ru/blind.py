@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from commonwatt.protocol.books import OWN_BIDS, Books, StoredBid
+from commonwatt.protocol.books import OWN_BIDS, StoredBid
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import is_confirmed
-from commonwatt.protocol.machine import MarketError, Out
+from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Ask, Award, Bid, Message, Reminder
 from commonwatt.protocol.ru.household import Household, Response, Whole
-from commonwatt.protocol.ru.machine import Refused, Ru
+from commonwatt.protocol.ru.machine import Place, Refused, Ru
 from commonwatt.protocol.sweep import Sweep, window_sweep
-from commonwatt.protocol.terms import THREE, RuSetup, Terms
+from commonwatt.protocol.terms import THREE, BlindTerms
 from commonwatt.protocol.topics import Dropped, to_base64
 
 
@@ -23,19 +23,13 @@ class BlindRu(Ru):
     """
 
     def __init__(
-        self,
-        terms: Terms,
-        setup: RuSetup,
-        keys: Keys,
-        household: Household,
-        books: Books,
-        response: Response | None = None,
+        self, place: Place, household: Household, response: Response | None, keys: Keys, blind: BlindTerms
     ) -> None:
-        super().__init__(keys.me, terms, setup, books)
-        assert terms.blind
+        super().__init__(place)
         self._keys, self._household, self._response = keys, household, response
-        self._per_kwh = terms.blind.per_kwh
-        self._stored = {first: bid for first, bid in OWN_BIDS.scan(books) if first >= self.next}
+        self._per_kwh = blind.per_kwh
+        self._told_of_falling = False
+        self._stored = {first: bid for first, bid in OWN_BIDS.scan(place.books) if first >= self.next}
         self._answered = set(self._stored)
 
     def answer(self, question: Message, now: float) -> list[Out]:
@@ -69,12 +63,9 @@ class BlindRu(Ru):
         if stored := self._stored.get(first):
             energy = np.array(stored.energy, np.uint64)
         else:
-            energy = self._energy(sweep.flat_slots, sweep.flat_prices)
-            if int(energy.max()) >> sweep.offer_bits:
-                raise MarketError(
-                    f"an offer is above {2**sweep.offer_bits / self._per_kwh:,.0f} kWh, the most that a blind "
-                    'search can weigh at this tariff; set cost = "capped"'
-                )
+            energy = self._energy(sweep, sweep.flat_slots, sweep.flat_prices)
+            if first not in self._answered:
+                self._remark_on(sweep, energy)
             if self._response:
                 stored = StoredBid(retail=sweep.retail, feed_in=sweep.feed_in, energy=energy.tolist())
                 OWN_BIDS.put(self._books, stored, first)
@@ -86,9 +77,26 @@ class BlindRu(Ru):
             words += self._keys.masks(party, sweep.blocks)
         return Bid(slot=sweep.stamps[0], prices=sweep.digest, words=to_base64(words.tobytes()))
 
-    def _energy(self, slots: Whole, prices: Whole) -> NDArray[np.uint64]:
+    def _energy(self, sweep: Sweep, slots: Whole, prices: Whole) -> NDArray[np.uint64]:
         kwh = self._household.offers(slots, prices, self.calendar, self._response)
-        return np.rint(kwh * self._per_kwh).astype(np.uint64)
+        return np.minimum(np.rint(kwh * self._per_kwh), sweep.most_offer).astype(np.uint64)
+
+    def _remark_on(self, sweep: Sweep, energy: NDArray[np.uint64]) -> None:
+        """Nobody else sees a bid, so only the home can say what is odd in it."""
+        when = self.calendar.local(sweep.window.start).isoformat
+        if energy.max() == sweep.most_offer:
+            self.notice(
+                f"its offers in the window at {when()} are cut to {sweep.most_offer / self._per_kwh:,.6g} kWh, "
+                'the most that a blind search can weigh at this tariff with cost = "paper"'
+            )
+        if self._response and not self._told_of_falling:
+            same_slot = sweep.flat_slots[1:] == sweep.flat_slots[:-1]
+            if (same_slot & (energy[1:] < energy[:-1])).any():
+                self._told_of_falling = True
+                self.notice(
+                    f"its response offers less at a higher price, first in the window at {when()}; a blind "
+                    "market takes such offers as they are, where a direct or masked one would leave them out"
+                )
 
     def check(self, award: Award) -> None:
         super().check(award)
@@ -107,7 +115,7 @@ class BlindRu(Ru):
             pairs = zip(sweep.flat_slots.tolist(), sweep.flat_prices.tolist(), strict=True)
             energy = list(map(dict(zip(pairs, stored.energy, strict=True)).__getitem__, traded.items()))
         else:
-            energy = self._energy(list(traded), list(traded.values())).tolist()
+            energy = self._energy(sweep, list(traded), list(traded.values())).tolist()
         by_slot = dict(zip(traded, energy, strict=True))
         self._answered.add(window.start)  # It was counted, so it did bid, if perhaps before a restart.
         return [by_slot.get(slot, 0) / self._per_kwh for slot in window]

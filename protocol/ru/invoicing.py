@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Collection
 
 from commonwatt.protocol.books import RECEIPTS, Books, Sale
 from commonwatt.protocol.calendar import month_ends
@@ -41,9 +42,17 @@ class Invoicing:
                 break
             if now - sent >= (self._terms.retry / 2 if again else self._terms.timeout):
                 self._sent[number] = now
-                total, month = self._totals[number], self._months[number]
-                invoices.append(seal(total, self._terms.community, self._me, month, self._grid_key))
+                invoices.append(self._invoice(number))
         return invoices
+
+    def again(self, months: Collection[str], settled: int) -> list[Invoice]:
+        """For a grid that lacks these, even if it has given a receipt."""
+        over = self._months[: bisect_right(self._ends, settled)]
+        return [self._invoice(number) for number, month in enumerate(over) if month in months]
+
+    def _invoice(self, number: int) -> Invoice:
+        total, month = self._totals[number], self._months[number]
+        return seal(total, self._terms.community, self._me, month, self._grid_key)
 
     def acknowledge(self, month: str, settled: int) -> None:
         if month not in self._months or self._ends[number := self._months.index(month)] > settled:

@@ -4,13 +4,14 @@
 """
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 from commonwatt.protocol.books import SALES, Books, Sale
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff
 from commonwatt.protocol.ru.invoicing import Invoicing
 from commonwatt.protocol.tariffs import Tariffs
-from commonwatt.protocol.terms import SFC, RuSetup, Terms
+from commonwatt.protocol.terms import SFC, Terms
 from commonwatt.protocol.topics import Dropped
 
 
@@ -19,16 +20,28 @@ class Refused(Exception):
         self.stamp, self.reason = stamp, reason
 
 
+class Place(NamedTuple):
+    """An RU's place in one market."""
+
+    me: str
+    terms: Terms
+    grid_key: str
+    books: Books
+    counted_as: str
+    """The name under which an award lists it as absent: its group's, or its own."""
+    books_feed_in: bool
+    """Whether a sale waits for the tariff. A home that joined has no other record of what its gain is over."""
+
+
 class Ru(Follower):
-    def __init__(self, me: str, terms: Terms, setup: RuSetup, books: Books) -> None:
-        super().__init__(me, terms)
-        self._books = books
-        self._counted_as = me if terms.blind else setup.group
+    def __init__(self, place: Place) -> None:
+        super().__init__(place.me, place.terms)
+        self._place, self._books = place, place.books
         self._tariffs = Tariffs(self.calendar)
         self._awaiting_tariff: dict[str, Message] = {}
         """The latest message of each kind that cannot be dealt with yet."""
-        self._invoicing = Invoicing(me, terms, setup.grid_key, books)
-        for first, sale in SALES.scan(books):
+        self._invoicing = Invoicing(place.me, place.terms, place.grid_key, place.books)
+        for first, sale in SALES.scan(place.books):
             self._invoicing.add(first, sale)
             self.next = first + len(sale.prices)
 
@@ -59,6 +72,8 @@ class Ru(Follower):
             self._tariffs.add(message)
             held, self._awaiting_tariff = self._awaiting_tariff, {}
             return [out for each in held.values() for out in self._handle_held(each, now)]
+        if isinstance(message, Receipt) and message.lacks:
+            return [self.out(invoice) for invoice in self._invoicing.again(message.lacks, self.next)]
         if isinstance(message, Receipt):
             was_done = self.done
             self._invoicing.acknowledge(message.month, self.next)
@@ -89,11 +104,21 @@ class Ru(Follower):
             raise Refused(stamps[0], "unknown-slot")
         return window
 
+    def _offered(self, window: range, prices: list[int | None], now: float) -> list[float]:
+        try:
+            return self.offered(window, prices)
+        except Refused:
+            if self.known >= window.stop:  # The market has moved on, so no other award will come.
+                when = self.calendar.local(window.start).isoformat()
+                evidence = f"unless the SFC is cheating, it sold at {when}, and they hold no such offer"
+                self.doubt_books(self.position, evidence, now)
+            raise
+
     def _on_award(self, award: Award, now: float) -> list[Out]:
         if not len(award.slots) == len(award.prices) == len(award.shares) == len(award.absent):
             raise Dropped("malformed")
         window = self.whole_window(award.slots)
-        counted = [self._counted_as not in absent for absent in award.absent]
+        counted = award.counts(self._place.counted_as)
         prices = [price if mine else None for price, mine in zip(award.prices, counted, strict=True)]
         if window.start < self.next:
             accepted = SALES.get(self._books, window.start)
@@ -103,13 +128,12 @@ class Ru(Follower):
         self.check(award)
         if self.market_is_at(window.start):
             return self.hold(window.start, award, now)
-        # A home that joined has no other record of the feed-in price, which its gain is measured against.
-        if self.terms.signed and any(prices) and (asking := self.ask_for_tariff(window, award)):
+        if self._place.books_feed_in and any(prices) and (asking := self.ask_for_tariff(window, award)):
             return asking
         sale = Sale(
             prices=prices,
             shares=list(award.shares),
-            offered=self.offered(window, prices),
+            offered=self._offered(window, prices, now),
             feed_in=None if self._tariffs.missing(window) else list(self._tariffs.over(window)[1]),
             left_out=counted.count(False),
             answered=self.forget(window),

@@ -6,18 +6,18 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from numpy.typing import NDArray
 
-from commonwatt.protocol.books import ANSWERS, Answers, Books
-from commonwatt.protocol.crypto.masks import Masker, blocks_of, to_milliwatt_hours
+from commonwatt.protocol.books import ANSWERS, Answers
+from commonwatt.protocol.crypto.masks import blocks_of
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Message, Offer, Price
+from commonwatt.protocol.messages import Message, Price
+from commonwatt.protocol.offers import DirectWriter
 from commonwatt.protocol.ru.household import Household, Response
-from commonwatt.protocol.ru.machine import Refused, Ru
-from commonwatt.protocol.terms import RuSetup, Terms
+from commonwatt.protocol.ru.machine import Place, Refused, Ru
+from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import MAX_PRICES, MAX_PRICES_PER_MESSAGE, PER_KWH
+from commonwatt.protocol.units import MAX_PRICES_PER_MESSAGE
 
 _PRICE_BITS = 41
 
@@ -78,26 +78,16 @@ def _question_of(message: Price, terms: Terms) -> _Question:
 
 class RoundsRu(Ru):
     def __init__(
-        self,
-        me: str,
-        terms: Terms,
-        setup: RuSetup,
-        key: X25519PrivateKey,
-        household: Household,
-        books: Books,
-        response: Response | None = None,
+        self, place: Place, household: Household, response: Response | None, writer: DirectWriter
     ) -> None:
-        super().__init__(me, terms, setup, books)
-        self._household, self._response = household, response
-        masked = terms.offers == "masked"
-        self._masker = Masker(terms.community, me, key, setup.peers) if masked else None
-        self._budget = terms.price_budget if masked else MAX_PRICES
+        super().__init__(place)
+        self._household, self._response, self._writer = household, response, writer
         self._answers: dict[int, dict[int, float]] = {}
         """By window and `_key`: kWh, or whole milliwatt-hours where offers are masked."""
         self._spent: Counter[int] = Counter()
         """How many prices it has answered in each slot."""
         self._answer_rows = 0
-        for _, row in ANSWERS.scan(books):
+        for _, row in ANSWERS.scan(self._books):
             self._answer_rows += 1
             if row.slots[0] >= self.next:
                 self._remember(
@@ -124,7 +114,8 @@ class RoundsRu(Ru):
             if new := self._unanswered(asked, answers):
                 self._work_out(new, question.slots[0])
             energy = np.array(list(map(self._answers[asked.window.start].__getitem__, asked.keys)))
-        return [self.out(self._offer(asked, energy)), *self.ask_to_catch_up(now)]
+        offer = self._writer.offer(question.slots[0], question.round, energy, asked.rows, asked.blocks)
+        return [self.out(offer), *self.ask_to_catch_up(now)]
 
     def _unanswered(self, asked: _Question, answers: dict[int, float]) -> _Question | None:
         new = {
@@ -140,10 +131,10 @@ class RoundsRu(Ru):
 
     def _work_out(self, new: _Question, stamp: int) -> NDArray[Any]:
         """Fix and store the answers to new prices. A mask must never cover two different values."""
-        if max(map(add, map(self._spent.__getitem__, new.slots), new.sizes)) > self._budget:
+        if max(map(add, map(self._spent.__getitem__, new.slots), new.sizes)) > self._writer.budget:
             raise Refused(stamp, "over-budget")
         kwh = self._household.offers(new.flat_slots, new.flat_prices, self.calendar, self._response)
-        energy = to_milliwatt_hours(kwh) if self._masker else kwh
+        energy = self._writer.amounts(kwh)
         row = Answers(new.slots, new.message.prices, energy.tolist())
         ANSWERS.put(self._books, row, self._answer_rows)
         self._answer_rows += 1
@@ -156,19 +147,8 @@ class RoundsRu(Ru):
         for slot, prices in zip(row.slots, row.prices, strict=True):
             self._spent[slot] += len(prices)
 
-    def _offer(self, asked: _Question, energy: NDArray[Any]) -> Offer:
-        if self._masker:
-            energy = energy.astype(np.uint64) + self._masker.masks(asked.blocks)
-        rows = tuple(map(tuple(energy.tolist()).__getitem__, asked.rows))
-        slot, round = asked.message.slots[0], asked.message.round
-        return (
-            Offer(slot=slot, round=round, masked=rows)
-            if self._masker
-            else Offer(slot=slot, round=round, kwh=rows)
-        )
-
     def offered(self, window: range, prices: list[int | None]) -> list[float]:
-        unit, answers = PER_KWH if self._masker else 1, self._answers.get(window.start, {})
+        unit, answers = self._writer.per_kwh, self._answers.get(window.start, {})
         try:
             terms = zip(window, prices, strict=True)
             return [0.0 if price is None else answers[_key(slot, price)] / unit for slot, price in terms]

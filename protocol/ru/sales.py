@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.game.arrays import Array
-from commonwatt.protocol.books import SALES, Books
+from commonwatt.protocol.books import SALES, Shelf
 from commonwatt.protocol.units import PER_CENT
 
 
@@ -23,7 +23,7 @@ class Sales(NamedTuple):
     answered_slots: int
 
 
-def sales_in(books: Books) -> Sales:
+def sales_in(books: Shelf) -> Sales:
     rows: list[tuple[float | None, ...]] = []
     left_out = answered = 0
     for _, sale in SALES.scan(books):

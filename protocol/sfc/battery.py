@@ -23,9 +23,8 @@ def settings_of(terms: BatteryTerms) -> Settings:
 class BatteryControl:
     def __init__(self, battery: BatteryTerms, terms: Terms) -> None:
         self._settings, self._calendar = settings_of(battery), terms.calendar
-        self._learns = battery.policy == "optimal"
-        self.awaits_offers = self._learns and not terms.blind
-        """Whether a window's plan depends on its own offers. A blind market pins the demand before any."""
+        self.learns = battery.policy == "optimal"
+        """Whether its plan depends on the RUs' offers."""
         self._opened: dict[int, list[tuple[float, float] | None]] = {}
         """Blind: the last few prices and totals for each minute of the day. None is no trade."""
         self.level = self._day_level = battery.initial
@@ -103,11 +102,11 @@ class BatteryControl:
             self._day_level = self.level
         self.level = self._settings.battery.next_level(self.level, supply.battery)
         minute = time.hour * 60 + time.minute
-        if self.awaits_offers and supply.prices:
-            self._curves[minute] = supply.curve
-        elif self._learns and supply.searched:
+        if self.learns and supply.searched:
             result = (to_cents(supply.prices[0]), float(supply.sums.sum())) if supply.prices else None
             self._opened[minute] = [*self._opened.get(minute, ()), result][-MEMORY:]
+        elif self.learns and supply.prices:
+            self._curves[minute] = supply.curve
         return self.level
 
     def save(self) -> BatteryState:

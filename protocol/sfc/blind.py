@@ -1,10 +1,8 @@
 """The SFC's part in a blind window: ask, declare the demand, compute, and learn one price and one total a slot."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from commonwatt.protocol.computation import Computation, Task, fits, searched
+from commonwatt.protocol.computation import Computation, Task, searched, unsearchable
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import MarketError, Out
 from commonwatt.protocol.messages import Ask, Demand, Message, Outcome, Pin, Share, Stall, Status
@@ -16,34 +14,30 @@ from commonwatt.protocol.topics import Dropped
 
 
 class BlindSearch(Negotiation):
-    def __init__(
-        self,
-        market: Market,
-        slots: list[SlotSupply],
-        computation: Computation,
-        revise: Callable[[], None] | None,
-    ) -> None:
-        """`revise` adjusts the battery to what was bought."""
-        super().__init__(slots)
-        self._revise = revise
+    def __init__(self, market: Market, slots: list[SlotSupply], computation: Computation) -> None:
+        super().__init__(slots, market.terms.outage + market.terms.timeout)
+        # The demand is pinned before any offer, so the battery is planned first, and revised at the end.
+        self._revise = market.battery.plan_ahead(slots, market.slot) if market.battery else None
         self._terms, self._rus, self._computation = market.terms, market.attendance.position, computation
         window = market.terms.window(slots[0].index)
         self._sweep = window_sweep(market.terms, window, *market.tariffs.over(window))
         demand = tuple(max(supply.slot.demand, 0.0) for supply in slots)
-        if not fits(self._sweep, demand):
-            raise MarketError(
-                f"the demand in the window at {market.terms.calendar.local(window.start).isoformat()} is more "
-                "than a blind search can weigh at this tariff; use shorter slots, or rounder prices"
+        self._unsearchable = {window[at] for at in unsearchable(self._sweep, demand)}
+        for at in sorted(index - window.start for index in self._unsearchable):
+            market.notice(
+                f"no trade in the slot at {market.terms.calendar.local(window[at]).isoformat()}: its demand of "
+                f"{demand[at]:,.6g} kWh is above {self._sweep.slots[at].most_demand:,.6g}, the most that a blind "
+                "search can weigh at its tariff; a retail price with fewer decimals allows more"
             )
         self._demand = Demand(slot=self._sweep.stamps[0], demand_kwh=demand)
         self._searched = set(searched(self._sweep, demand))
         self._outcome: Outcome | None = None
 
-    def next_round(self) -> float | None:
+    def next_round(self) -> bool:
         if self._outcome:
-            return None
+            return False
         self.rounds, self.waiting = int(bool(self._searched)), {TRUSTEE}
-        return self._terms.outage + self._terms.timeout
+        return True
 
     def ask(self, deadline: Deadline) -> list[Message]:
         """The trustee reminds any RU that missed the ask, so only the demand is repeated."""
@@ -96,6 +90,7 @@ class BlindSearch(Negotiation):
 
     def turnout(self, slot: SlotSupply) -> Turnout:
         assert self._outcome
-        left_out = self._outcome.left_out
-        degraded = bool(left_out) or self._outcome.checked
-        return Turnout(len(self._rus) - len(left_out), int(slot.searched), None, left_out, degraded)
+        left_out, too_large = self._outcome.left_out, slot.index in self._unsearchable
+        degraded = bool(left_out) or self._outcome.checked or too_large
+        rus = len(self._rus) - len(left_out)
+        return Turnout(rus, int(slot.searched), None, left_out, degraded, too_large or None)

@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 from commonwatt.protocol.machine import CATCH_UP
 from commonwatt.protocol.messages import Award, Order
 from commonwatt.protocol.sfc.ledger import Ledger
 from commonwatt.protocol.terms import GRID, Terms
+from commonwatt.protocol.topics import MAX_BYTES, encode
 
 _REPLAYS = 4
 """How many times over a party may have the whole history in batches. After that it gets a window at a time."""
@@ -37,5 +39,12 @@ class CatchUp:
         if self._resent[party] > _REPLAYS * (self._ledger.next // self._terms.horizon + CATCH_UP):
             windows = windows[:1]
         self._resent[party] += len(windows)
-        settled = map(self._ledger.recall, windows)
-        return [each.order if party == GRID else each.award for each in settled], first > furthest
+        return list(self._recall(party, windows)), first > furthest
+
+    def _recall(self, party: str, windows: range) -> Iterator[Award | Order]:
+        """A batch ends early if its messages are large, as a broker hangs up on a reader that falls far behind."""
+        room = MAX_BYTES
+        for settled in map(self._ledger.recall, windows):
+            yield (message := settled.order if party == GRID else settled.award)
+            if (room := room - len(encode(message))) < 0:
+                return

@@ -6,10 +6,11 @@ from commonwatt.game.cost import bought, cost
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import ASKED, STATE, WINDOWS, Books, Settlement, SfcState
 from commonwatt.protocol.calendar import Calendar, month_ends
-from commonwatt.protocol.messages import Award, Order, Result, Settled
+from commonwatt.protocol.messages import Order, Result, Settled
 from commonwatt.protocol.sfc.battery import BatteryControl
 from commonwatt.protocol.sfc.negotiation import Negotiation, Turnout
 from commonwatt.protocol.sfc.supply import SlotSupply
+from commonwatt.protocol.sizes import NAME_AND_REASON, award_of, throughout
 from commonwatt.protocol.units import to_cents, to_wire
 
 
@@ -30,26 +31,24 @@ class Ledger:
 
     def settle(self, negotiation: Negotiation, seconds: float) -> Settlement:
         rows, shares, owed = [], [], {}
-        for supply in negotiation.slots:
-            row, share = self._settle_slot(supply, negotiation.turnout(supply))
+        turnouts = list(map(negotiation.turnout, negotiation.slots))
+        absent = [turnout.left_out for turnout in turnouts]
+        once = {name: absent[0][name] for name in throughout(absent, NAME_AND_REASON)}
+        for supply, turnout in zip(negotiation.slots, turnouts, strict=True):
+            own = {name: why for name, why in turnout.left_out.items() if name not in once}
+            row, share = self._settle_slot(supply, turnout._replace(left_out=own) if once else turnout)
             rows.append(row)
             shares.append(share)
             if month := self._month_ending_at.get(supply.index + 1):
                 owed[month] = dict(zip(self._groups, self._owed.tolist(), strict=True))
                 self._owed[:] = 0
         slots = tuple(row.slot for row in rows)
-        award = Award(
-            slots=slots,
-            prices=tuple(row.price for row in rows),
-            shares=tuple(shares),
-            absent=tuple(tuple(row.left_out) for row in rows),
-            confirmation=negotiation.confirmation,
-        )
+        award = award_of(slots, (row.price for row in rows), shares, absent, negotiation.confirmation)
         order = Order(slots=slots, grid_kwh=tuple(row.grid_kwh for row in rows), owed=owed)
         settlement = Settlement(
             award=award,
             order=order,
-            result=Result(slots=tuple(rows)),
+            result=Result(slots=tuple(rows), left_out=once or None),
             rounds=negotiation.rounds,
             seconds=seconds,
         )
@@ -72,9 +71,8 @@ class Ledger:
         if best is not None:
             price, offered = supply.prices[best], float(supply.curve.supply[best])
             taken = float(bought(offered, slot.demand, slot.model))
-            need = (
-                max(need, taken) if slot.model == "capped" else need
-            )  # A revised battery may round below it.
+            if slot.model == "capped":
+                need = max(need, taken)  # A revised battery may round below it.
             total = float(cost(to_cents(price), taken, need, slot.retail, slot.model))
             share = taken / offered
             self._owed += np.where(supply.counted, supply.sums[best], 0.0) * share * to_cents(price)

@@ -1,34 +1,49 @@
 """The shared facility controller: it opens the market, negotiates and settles each window, and closes.
 
-opening -> [tariff -> round -> ... -> round -> settle] for each window -> delivering -> closing
+    OPENING -> [TARIFF -> PLANNING -> ROUND -> ... -> ROUND -> SETTLING -> PAUSE] -> DELIVERING -> CLOSING -> CLOSED
+                for each window
+
+A phase ends when it has nobody left to wait for. `_following` holds every transition, and `_begin` what each
+phase starts with.
 """
 
 import math
-from typing import Literal
+from enum import Enum, auto
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.search import Slot
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import CLOSED, DELIVERED, Books
-from commonwatt.protocol.computation import Computation
 from commonwatt.protocol.deadline import Deadline, some_of
 from commonwatt.protocol.machine import Machine, MarketError, Out
-from commonwatt.protocol.messages import Call, Message, Offer, Refusal, Status, Tariff
+from commonwatt.protocol.messages import STILL_OPEN, Call, Message, Offer, Refusal, Status, Tariff
 from commonwatt.protocol.sfc.battery import BatteryControl
-from commonwatt.protocol.sfc.blind import BlindSearch
 from commonwatt.protocol.sfc.catchup import CatchUp
 from commonwatt.protocol.sfc.ledger import Ledger
-from commonwatt.protocol.sfc.negotiation import Market, Negotiation
-from commonwatt.protocol.sfc.rounds import Rounds
+from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
 from commonwatt.protocol.sfc.supply import SlotSupply
 from commonwatt.protocol.tariffs import Tariffs
-from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE, SfcSetup, Terms
+from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, SfcSetup, Terms
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import to_cents
-
-Phase = Literal["opening", "tariff", "round", "pause", "delivering", "closing"]
 
 _CROWD = 100
+_LONGEST_SILENCE = 20.0
+"""Seconds. Below the quiet after which an agent reports that it is waiting."""
+
+
+class Phase(Enum):
+    OPENING = auto()
+    """The roll call."""
+    TARIFF = auto()
+    PLANNING = auto()
+    ROUND = auto()
+    SETTLING = auto()
+    PAUSE = auto()
+    """Keeps the pace, and hands control to the shell, which commits and sends before the next window."""
+    DELIVERING = auto()
+    """The grid must have every order."""
+    CLOSING = auto()
+    """All parties, away or not, get a timeout to complete their books."""
+    CLOSED = auto()
 
 
 class Sfc(Machine):
@@ -39,29 +54,43 @@ class Sfc(Machine):
         attendance: Attendance,
         demand: Array,
         books: Books,
-        way: type[Rounds] | Computation = Rounds,
+        rules: Rules,
         observed: bool = False,
         pace: float = 0.0,
     ) -> None:
-        """`way` is how it finds prices: by rounds of offers, or in a blind market by a shared computation."""
         super().__init__(SFC, terms)
-        self._setup, self._attendance, self._demand, self._books = setup, attendance, demand, books
-        self._way, self._observed, self._pace = way, observed, pace
+        self._attendance, self._books, self._rules = attendance, books, rules
+        self._observed, self._pace = observed, pace
         self._battery = BatteryControl(setup.battery, terms) if setup.battery else None
         self._ledger = Ledger(self.calendar, attendance, self._battery, books)
         self._catch_up = CatchUp(terms, self._ledger)
         self._tariffs = Tariffs(self.calendar)
-        self._market = Market(terms, setup, attendance, self._tariffs, books)
+        self._market = Market(
+            terms,
+            setup,
+            attendance,
+            self._tariffs,
+            books,
+            demand,
+            self._battery,
+            lambda text: self.notice(text),
+        )
         self._deadline = Deadline(terms, "SFC")
         self._others = {*attendance.position, *terms.hubs[1:], *([OBSERVER] if observed else [])}
-        self._phase: Phase = "opening"
+        self.phase = Phase.OPENING
         # Once it has closed, all that is left is to serve whoever still lacks an award.
         self._waiting = set() if self.done and CLOSED.get(books) else set(self._others)
         self._negotiation: Negotiation | None = None
         self._started = False
         self._complete: set[str] = set()
         """The parties that have said `done`."""
+        self._ahead: set[str] = set()
+        """The parties that claim a settlement which these books lack."""
         self._window_began: float | None = None
+        self._due = math.inf
+        """When the phase's next retry is due, or its pause ends."""
+        self._sign_due = math.inf
+        """When the others need a sign of life, unless a window is settled first."""
 
     @property
     def done(self) -> bool:
@@ -71,79 +100,192 @@ class Sfc(Machine):
     def waiting_for(self) -> str:
         return some_of(self._waiting)
 
+    # Events
+
     def start(self, now: float) -> list[Out]:
         if self._started:
             self._deadline.reconnected(now)
-            return [] if self._phase == "pause" else self._ask(now)
+            return [] if self.phase is Phase.PAUSE else self._ask(now)
         self._started = True
-        return self._wait("opening", self._waiting, self.terms.startup, now)
+        return self._wait(self._waiting, self.terms.startup, now) + self._move_on(now)
 
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
-        negotiation = self._negotiation if self._phase == "round" else None
-        before, out = (len(self._waiting), negotiation and negotiation.progress), []
-        if isinstance(message, Status):
-            out = self._on_status(sender, message, now)
-        elif isinstance(message, Tariff):
-            self._tariffs.add(message)
-            if self._phase == "tariff" and not self._tariffs.missing(self._span()):
-                self._waiting.clear()
-        else:
-            if isinstance(message, Offer | Refusal):
-                if sender not in self._attendance.position:
-                    raise Dropped("out of turn")
-                self._attendance.heard(sender)
-            if negotiation is None:
-                raise Dropped("stale")
-            out = negotiation.receive(sender, message)
-        if before == (len(self._waiting), negotiation and negotiation.progress):
+        before, out = self._progress, self._hear(sender, message, now)
+        if self._progress == before or self.phase is Phase.PAUSE:
             return out
         self._deadline.progress()
-        self.wake = now + self.terms.retry
-        return out if self._waiting else out + self._proceed(now)
+        self._set_timer(now + self.terms.retry)
+        return out + self._move_on(now)
 
     def tick(self, now: float) -> list[Out]:
-        if now < self.wake:
-            return []
-        if self._phase == "pause":
-            return self._advance(now)
-        if self._deadline.exhausted(now):
-            return self._give_up(now)
-        if complaint := self._deadline.complaint(self._waiting):
-            self.notice(complaint)
-        return [*self._ask(now), self.out(Status(state="ready", beat=self._deadline.beat))]
+        out = self._on_timer(now) if now >= self._due else []
+        if now >= self._sign_due and not self.finished:
+            self._spoke_to_all(now)
+            out.append(self.out(STILL_OPEN))
+        return out
 
-    # Waiting for others
+    # Phases
 
-    def _wait(self, phase: Phase, parties: set[str], seconds: float, now: float) -> list[Out]:
-        self._phase, self._waiting = phase, parties
+    def _following(self) -> Phase:
+        match self.phase:
+            case Phase.CLOSING:
+                return Phase.CLOSED
+            case Phase.SETTLING:
+                return Phase.PAUSE
+            case Phase.ROUND if self._pace:
+                return Phase.PAUSE
+        if self._negotiation:
+            return Phase.ROUND if self._negotiation.next_round() else Phase.SETTLING
+        if self.done:
+            return Phase.CLOSING if DELIVERED.get(self._books) else Phase.DELIVERING
+        return Phase.TARIFF if self._tariffs.missing(self._span()) else Phase.PLANNING
+
+    def _move_on(self, now: float) -> list[Out]:
+        """Go through the phases until one has something to wait for."""
+        out: list[Out] = []
+        while not self._waiting and not self._halted:
+            if self.phase is Phase.ROUND and self._negotiation:
+                self._negotiation.finish_round()
+                out += self._report(self._negotiation)
+            self.phase = self._following()
+            out += self._begin(now)
+            if self.phase in (Phase.PAUSE, Phase.CLOSED):
+                break
+        return out
+
+    def _begin(self, now: float) -> list[Out]:
+        match self.phase, self._negotiation:
+            case Phase.TARIFF | Phase.DELIVERING, _:
+                return self._wait({GRID}, self.terms.outage, now)
+            case Phase.PLANNING, _:
+                self._plan(now)
+            case Phase.ROUND, Negotiation() as negotiation:
+                return self._wait(negotiation.waiting, negotiation.patience, now)
+            case Phase.SETTLING, Negotiation() as negotiation:
+                return self._settle(negotiation, now)
+            case Phase.PAUSE, Negotiation():
+                self._set_timer(now + self._pace)
+            case Phase.CLOSING, _:
+                return self._wait(self._others - self._complete, self.terms.timeout, now)
+            case Phase.CLOSED, _:
+                CLOSED.put(self._books, True)
+                self.finished, self.wake = True, math.inf
+                return [self.out(Call(phase="closed"))]
+        return []
+
+    def _plan(self, now: float) -> None:
+        self._attendance.refresh(self.calendar.stamp(self._ledger.next))
+        self._tariffs.forget_before(self._span().start)
+        window, ceilings = self.terms.window(self._ledger.next), self._attendance.ceilings
+        slots = [SlotSupply(index, self._market.slot(index), ceilings) for index in window]
+        self._negotiation = self._rules.negotiate(self._market, slots)
+        if self._window_began is None:
+            self._window_began = now
+
+    def _settle(self, negotiation: Negotiation, now: float) -> list[Out]:
+        assert self._window_began is not None
+        out = self._report(negotiation)
+        settled = self._ledger.settle(negotiation, now - self._window_began)
+        self._negotiation, self._window_began = None, now
+        self._spoke_to_all(now)
+        # Each round has had its pause. After the last window, parties whose books are complete will not wait.
+        self._set_timer(now if negotiation.rounds or self.done else now + self._pace)
+        messages = (settled.award, settled.order, *([settled.result] if self._observed else []))
+        return out + list(map(self.out, messages))
+
+    def _report(self, negotiation: Negotiation) -> list[Out]:
+        return list(map(self.out, negotiation.report())) if self._observed else []
+
+    def _span(self) -> range:
+        window = self.terms.window(self._ledger.next)
+        return self._battery.span(window) if self._battery else window
+
+    # Waiting
+
+    def _wait(self, parties: set[str], seconds: float, now: float) -> list[Out]:
+        self._waiting = parties
         self._deadline.begin(seconds)
-        return self._ask(now) + ([] if parties else self._proceed(now))
+        return self._ask(now)
 
     def _ask(self, now: float) -> list[Out]:
-        self.wake = now + self.terms.retry
-        if self._phase == "closing" and not self._deadline.retries and len(self._waiting) > _CROWD:
+        self._set_timer(now + self.terms.retry)
+        match self.phase, self._negotiation:
+            case Phase.ROUND, Negotiation() as negotiation:
+                return list(map(self.out, negotiation.ask(self._deadline)))
+            case Phase.TARIFF, _:
+                return [
+                    self.out(Status(state="ready", tariff=at)) for at in self._tariffs.missing(self._span())
+                ]
+        self._spoke_to_all(now)
+        only = self._deadline.named(self._waiting)
+        if self.phase is Phase.DELIVERING:
+            only = (GRID,)
+        elif self.phase is Phase.CLOSING and not self._deadline.retries and len(self._waiting) > _CROWD:
             # Each RU says `done` when its receipt comes, so a first call would only make all speak twice.
-            return [
-                self.out(Call(phase="closing", only=tuple(self._waiting - self._attendance.position.keys())))
-            ]
-        if self._phase == "opening" or self._phase == "closing":
-            return [self.out(Call(phase=self._phase, only=self._deadline.named(self._waiting)))]
-        if self._phase == "delivering":
-            return [self.out(Call(phase="closing", only=(GRID,)))]
-        if self._negotiation is None:
-            return [self.out(Status(state="ready", tariff=at)) for at in self._tariffs.missing(self._span())]
-        return [self.out(message) for message in self._negotiation.ask(self._deadline)]
+            only = tuple(self._waiting - self._attendance.position.keys())
+        return [self.out(Call(phase="opening" if self.phase is Phase.OPENING else "closing", only=only))]
 
-    def _give_up(self, now: float) -> list[Out]:
-        missing = self.waiting_for
+    def _set_timer(self, due: float) -> None:
+        self._due, self.wake = due, min(due, self._sign_due)
+
+    def _spoke_to_all(self, now: float) -> None:
+        """The others give up after `patience` of silence, so several signs of life may be lost in a row."""
+        self._sign_due = now + min(self.terms.patience / RETRIES, _LONGEST_SILENCE)
+        self._set_timer(self._due)
+
+    def _on_timer(self, now: float) -> list[Out]:
+        if self._halted:
+            self.doubt_books(self._ledger.next, self._evidence, now)
+            self._set_timer(now + self.terms.retry)
+            return [self.out(Call(phase="opening", only=tuple(sorted(self._ahead)[:_CROWD])))]
+        if self._waiting:
+            if not self._deadline.exhausted(now):
+                if complaint := self._deadline.complaint(self._waiting):
+                    self.notice(complaint)
+                return [*self._ask(now), self.out(Status(state="ready", beat=self._deadline.beat))]
+            self._give_up()
+        return self._move_on(now)
+
+    def _give_up(self) -> None:
+        missing = some_of(
+            self._waiting - {GRID} or self._waiting
+        )  # At the closing, it waits for the same RUs.
         if self._negotiation:
             self._negotiation.give_up()
-        elif self._phase != "closing" and (hubs := sorted(self._waiting.intersection(self.terms.hubs))):
+        elif self.phase is not Phase.CLOSING and (
+            hubs := sorted(self._waiting.intersection(self.terms.hubs))
+        ):
             raise MarketError(f"the {hubs[0]} does not answer")
         else:
             self._attendance.away |= self._waiting & self._attendance.position.keys()
+        self._waiting = set()
         self.notice(f"no answer from {missing}; going on without")
-        return self._proceed(now)
+
+    # Hearing
+
+    @property
+    def _round(self) -> Negotiation | None:
+        return self._negotiation if self.phase is Phase.ROUND else None
+
+    @property
+    def _progress(self) -> tuple[int, int]:
+        return len(self._waiting), self._negotiation.progress if self._negotiation else 0
+
+    def _hear(self, sender: str, message: Message, now: float) -> list[Out]:
+        if isinstance(message, Status):
+            return self._on_status(sender, message, now)
+        if isinstance(message, Tariff):
+            self._tariffs.add(message)
+            if self.phase is Phase.TARIFF and not self._tariffs.missing(self._span()):
+                self._waiting.clear()
+            return []
+        if isinstance(message, Offer | Refusal):
+            if sender not in self._attendance.position:
+                raise Dropped("out of turn")
+            self._attendance.heard(sender)
+        if (negotiation := self._round) is None:
+            raise Dropped("stale")
+        return negotiation.receive(sender, message)
 
     def _on_status(self, party: str, status: Status, now: float) -> list[Out]:
         if party == SFC:
@@ -155,23 +297,54 @@ class Sfc(Machine):
             if party in self._attendance.position and status.until is not None:
                 self._excuse(party, status.until)
             return []
-        self._attendance.heard(party)
-        if party == GRID and status.state == "done" and self._phase == "delivering":
-            DELIVERED.put(self._books, True)
-            self._waiting.clear()
-        if status.state == "done":
-            self._complete.add(party)
-        if self._phase == "opening" or (self._phase == "closing" and status.state == "done"):
-            self._waiting.discard(party)
-        if party == TRUSTEE and self.terms.blind:
-            collecting = self._negotiation if self._phase == "round" and status.beat is not None else None
-            return collecting.receive(party, status) if collecting else []
-        if status.tariff is not None and self.terms.signed:
-            return []  # It can book no award before it has the tariff, and each would make it ask again.
+        self._answers_call(party, status)
+        if party != GRID and party not in self._attendance.position:  # It books no settlements.
+            return self._round.receive(party, status) if self._round and status.beat is not None else []
+        self._note_progress_of(party, status.next)
+        if status.tariff is not None and self._rules.sales_need_tariff:
+            return []  # Each award would only make it ask again.
         late, advanced = self._catch_up.serve(party, status.next, now)
         if advanced and self.done:
             self._deadline.progress()
-        return [self.out(message) for message in late]
+        return list(map(self.out, late))
+
+    def _answers_call(self, party: str, status: Status) -> None:
+        self._attendance.heard(party)
+        (self._complete.add if status.state == "done" else self._complete.discard)(party)
+        match self.phase:
+            case Phase.OPENING:
+                self._waiting.discard(party)
+            case Phase.DELIVERING if party == GRID and status.next == self.calendar.stamp(
+                self.calendar.slots
+            ):
+                DELIVERED.put(self._books, True)
+                self._waiting.clear()
+            case Phase.CLOSING if status.state == "done":
+                self._waiting.discard(party)
+
+    def _note_progress_of(self, party: str, stamp: int | None) -> None:
+        was_behind = self._behind
+        ahead = stamp is not None and stamp > self.calendar.stamp(self._ledger.next)
+        (self._ahead.add if ahead else self._ahead.discard)(party)
+        if self._behind and not was_behind and self._rules.repeatable:
+            self.notice(
+                f"its books have gone backwards: {self._evidence}; settling those windows again, as before"
+            )
+
+    @property
+    def _behind(self) -> bool:
+        """A window is stored before anyone is told of it. It takes the grid's word, or that of most RUs."""
+        return GRID in self._ahead or 2 * len(self._ahead) > len(self._attendance.position)
+
+    @property
+    def _halted(self) -> bool:
+        """To go on would be to settle a window twice, in two ways."""
+        return self._behind and not self._rules.repeatable
+
+    @property
+    def _evidence(self) -> str:
+        who = "the grid has" if GRID in self._ahead else "most RUs have"
+        return f"they hold {self._ledger.next:,} settled slots, and {who} more"
 
     def _excuse(self, ru: str, until: int) -> None:
         if until <= self.calendar.stamp(self._ledger.next):
@@ -179,70 +352,3 @@ class Sfc(Machine):
         self._attendance.excuse(ru, until)
         if self._negotiation:
             self._negotiation.excuse(ru)
-
-    # Moving on
-
-    def _proceed(self, now: float) -> list[Out]:
-        """Nobody is waited for any longer."""
-        if self._phase == "closing":
-            CLOSED.put(self._books, True)
-            self.finished, self.wake = True, math.inf
-            return [self.out(Call(phase="closed"))]
-        if self._negotiation is None:
-            return self._advance(now)
-        self._negotiation.finish_round()
-        out = self._report(self._negotiation)
-        return out + (self._pause(now + self._pace) if self._pace else self._advance(now))
-
-    def _pause(self, until: float) -> list[Out]:
-        self._phase, self._waiting, self.wake = "pause", set(), until
-        return []
-
-    def _advance(self, now: float) -> list[Out]:
-        """Ask the next round if there is one, and settle the window if there is not."""
-        if self._negotiation is None:
-            self._attendance.refresh(self.calendar.stamp(self._ledger.next))
-            if self.done:
-                return self._close(now)
-            if self._tariffs.missing(self._span()):
-                return self._wait("tariff", {GRID}, self.terms.outage, now)
-            self._tariffs.forget_before(self._span().start)
-            self._negotiation = self._negotiate(self.terms.window(self._ledger.next))
-        if self._window_began is None:
-            self._window_began = now
-        negotiation = self._negotiation
-        if seconds := negotiation.next_round():
-            return self._wait("round", negotiation.waiting, seconds, now)
-        out = self._report(negotiation)
-        settled = self._ledger.settle(negotiation, now - self._window_began)
-        self._negotiation, self._window_began = None, now
-        out += map(self.out, (settled.award, settled.order, *([settled.result] if self._observed else [])))
-        # Pausing hands control back to the shell, which commits and sends before the next window.
-        return out + self._pause(now if negotiation.rounds else now + self._pace)
-
-    def _negotiate(self, window: range) -> Negotiation:
-        slots = [SlotSupply(index, self._slot(index), self._attendance.ceilings) for index in window]
-        battery = self._battery
-        revise = battery.plan_ahead(slots, self._slot) if battery and not battery.awaits_offers else None
-        if isinstance(self._way, Computation):
-            return BlindSearch(self._market, slots, self._way, revise)
-        replan = battery.planner(slots, self._slot) if battery and battery.awaits_offers else None
-        return self._way(self._market, slots, replan)
-
-    def _close(self, now: float) -> list[Out]:
-        """The grid must have every order. Then all others, away or not, get a timeout to complete their books."""
-        if not DELIVERED.get(self._books):
-            return self._wait("delivering", {GRID}, self.terms.outage, now)
-        return self._wait("closing", self._others - {GRID} - self._complete, self.terms.timeout, now)
-
-    def _report(self, negotiation: Negotiation) -> list[Out]:
-        search = negotiation.report() if self._observed else None
-        return [self.out(search)] if search else []
-
-    def _span(self) -> range:
-        window = self.terms.window(self._ledger.next)
-        return self._battery.span(window) if self._battery else window
-
-    def _slot(self, index: int) -> Slot:
-        retail, feed_in = map(to_cents, self._tariffs.at(index))
-        return Slot(float(self._demand[index]), retail, feed_in, self._setup.margin, self._setup.cost)

@@ -14,10 +14,12 @@ from commonwatt.protocol.books import ASKED
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Absence, Message, Offer, Price, Refusal, Search, Tried
+from commonwatt.protocol.offers import DirectReader
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Turnout
 from commonwatt.protocol.sfc.supply import SlotSupply
+from commonwatt.protocol.sizes import differences_fit, in_parts
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import MAX_OFFER, PER_KWH, to_wire
+from commonwatt.protocol.units import to_wire
 
 _sweep_prices = lru_cache(maxsize=1024)(sweep_prices)
 
@@ -25,11 +27,16 @@ _sweep_prices = lru_cache(maxsize=1024)(sweep_prices)
 class Rounds(Negotiation):
     """Its choices follow from the offers alone, so an SFC that restarts makes the same ones."""
 
-    def __init__(self, market: Market, slots: list[SlotSupply], replan: Callable[[], None] | None) -> None:
-        """`replan` sets the battery from the offers so far, if its policy looks at them."""
-        super().__init__(slots)
+    def __init__(self, market: Market, slots: list[SlotSupply], reader: DirectReader) -> None:
+        super().__init__(slots, market.terms.timeout)
         self.market, self.terms, self.attendance = market, market.terms, market.attendance
-        self._replan, self._masked = replan, market.terms.offers == "masked"
+        self._reader = reader
+        self._replan: Callable[[], None] | None = None
+        """Sets the battery from the offers so far, if its policy looks at them."""
+        if market.battery and market.battery.learns:
+            self._replan = market.battery.planner(slots, market.slot)
+        elif market.battery:
+            market.battery.plan_ahead(slots, market.slot)
         self._by_stamp = {self.terms.calendar.stamp(slot.index): slot for slot in slots}
         self.expected = set(self.attendance.position)
         self.question: Price | None = None
@@ -47,7 +54,7 @@ class Rounds(Negotiation):
             return _sweep_prices(supply.slot, self.market.setup.step)[len(supply.prices) :][:1]
         return probe_prices(supply.slot, supply.curve, self.terms.price_budget, self.rounds)
 
-    def next_round(self) -> float | None:
+    def next_round(self) -> bool:
         # Before a restart other RUs may have been present. Asking the same again spends no budget.
         question = ASKED.get(self.market.books, self.rounds) if self.expected else None
         if question is None:
@@ -56,10 +63,11 @@ class Rounds(Negotiation):
             if not prices:
                 if self._replan:
                     self._replan()
-                return None
+                return False
             question = self.question_of(prices)
             ASKED.put(self.market.books, question, self.rounds)
-        return self.begin(question)
+        self.begin(question)
+        return True
 
     def _is_open(self, supply: SlotSupply) -> bool:
         wanted = self._replan is not None or supply.slot.demand > 0
@@ -69,12 +77,11 @@ class Rounds(Negotiation):
         slots = tuple(map(self.terms.calendar.stamp, prices))
         return Price(round=self.rounds, slots=slots, prices=tuple(prices.values()), only=only)
 
-    def begin(self, question: Price) -> float:
+    def begin(self, question: Price) -> None:
         self.question, self.rounds = question, self.rounds + 1
         self.waiting = self.expected.intersection(question.only) if question.only else set(self.expected)
         shape = (len(self.attendance.position), sum(map(len, question.prices)))
-        self._offers = np.zeros(shape, np.uint64 if self._masked else np.float64)
-        return self.terms.timeout
+        self._offers = np.zeros(shape, self._reader.dtype)
 
     def ask(self, deadline: Deadline) -> list[Message]:
         """Line 3."""
@@ -92,8 +99,8 @@ class Rounds(Negotiation):
         if question is None or (message.slot, message.round) != (question.slots[0], question.round):
             raise Dropped("stale")
         if isinstance(message, Offer):
-            rows, other = (message.masked, message.kwh) if self._masked else (message.kwh, message.masked)
-            if rows is None or other is not None or list(map(len, rows)) != list(map(len, question.prices)):
+            rows = self._reader.rows(message)
+            if rows is None or list(map(len, rows)) != list(map(len, question.prices)):
                 raise Dropped("malformed")
         if sender not in self.waiting:
             raise Dropped("stale")
@@ -106,19 +113,25 @@ class Rounds(Negotiation):
         return []
 
     def finish_round(self) -> None:
-        """Line 6: the supply at each price. Masks cancel here, in a group whose members all replied."""
+        """Line 6: the supply at each price."""
         assert self.question
         question, self.question = self.question, None
-        if self._masked:
-            sums = np.add.reduceat(self._offers, self.attendance.starts).T / PER_KWH
-        else:
-            sums = np.minimum(self._offers, 2.0 * MAX_OFFER).T  # Still absurd, but safe to add up.
+        sums, impossible = self._reader.sums(self._offers, self.attendance.starts), False
         for stamp, prices in zip(question.slots, question.prices, strict=True):
             own, sums = sums[: len(prices)], sums[len(prices) :]
             for group in self._by_stamp[stamp].learn(question.round, prices, own):
-                self._dropped_out[self.attendance.groups[group]] = "impossible"
+                self._dropped_out[self.attendance.groups[group]], impossible = "impossible", True
+        if impossible:
+            self._keep_absences_listable()
         if self._replan and question.round == 0 and self.market.setup.search == "probe":
             self._replan()  # Later rounds then refine the price for the demand that the battery brings.
+
+    def _keep_absences_listable(self) -> None:
+        """Where no message could list who is out of which slot, a group that is out of one is out of all."""
+        groups = self.attendance.groups
+        if not differences_fit([{groups[group] for group in slot.left_out} for slot in self.slots]):
+            for group in sorted({group for slot in self.slots for group in slot.left_out}):
+                self.leave_out(self.attendance.members[group][0], "impossible")
 
     def give_up(self) -> None:
         for ru in sorted(self.waiting):
@@ -148,10 +161,10 @@ class Rounds(Negotiation):
             degraded=bool(slot.left_out) or self.terms.calendar.stamp(slot.index) in self.refused,
         )
 
-    def report(self) -> Search | None:
+    def report(self) -> list[Search]:
         tried = tuple(filter(None, map(self._tried, self.slots)))
         left_out, self._dropped_out = self._dropped_out, {}
-        return Search(round=self.rounds - 1, slots=tried, left_out=left_out) if tried else None
+        return list(in_parts(Search(round=self.rounds - 1, slots=tried, left_out=left_out))) if tried else []
 
     def _tried(self, supply: SlotSupply) -> Tried | None:
         state = (supply.revision, len(supply.prices))

@@ -13,14 +13,13 @@ import numpy as np
 from commonwatt.game.cost import bought
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import BIDS, CHECKS, CLOSED, HALF, OUTCOMES, Books, Check
-from commonwatt.protocol.computation import Answer, Computation, Task, Words, fits, month_of, searched
+from commonwatt.protocol.computation import Answer, Computation, Task, Words, month_of, searched
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import confirm
 from commonwatt.protocol.deadline import Deadline, some_of
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import (
     Absence,
-    Award,
     Bid,
     Demand,
     Message,
@@ -34,9 +33,10 @@ from commonwatt.protocol.messages import (
     Status,
     Tariff,
 )
+from commonwatt.protocol.sizes import award_of
 from commonwatt.protocol.sweep import Sweep, window_sweep
 from commonwatt.protocol.tariffs import Tariffs
-from commonwatt.protocol.terms import GRID, TRUSTEE, Terms
+from commonwatt.protocol.terms import GRID, THREE, TRUSTEE, BlindTerms, Terms
 from commonwatt.protocol.topics import Dropped, from_base64, to_base64
 from commonwatt.protocol.units import MAX_OFFER
 
@@ -45,10 +45,11 @@ class Trustee(Follower):
     _demand: tuple[float, ...] | None
     _bids: dict[str, Words]
 
-    def __init__(self, terms: Terms, attendance: Attendance, keys: Keys, books: Books) -> None:
+    def __init__(
+        self, terms: Terms, blind: BlindTerms, attendance: Attendance, keys: Keys, books: Books
+    ) -> None:
         super().__init__(TRUSTEE, terms)
-        assert terms.blind
-        self._blind, self._attendance, self._keys, self._books = terms.blind, attendance, keys, books
+        self._blind, self._attendance, self._keys, self._books = blind, attendance, keys, books
         self._rus = list(attendance.position)
         self._computation = Computation(terms, keys, books)
         self._tariffs = Tariffs(self.calendar)
@@ -90,6 +91,23 @@ class Trustee(Follower):
             CLOSED.put(self._books, True)
         return super().market_is_at(index)
 
+    @property
+    def position(self) -> object:
+        return self.next, self._computation.pin
+
+    def _behind(self, evidence: str, now: float) -> Dropped:
+        """The trustee stores each pin, half and outcome before another party sees it, so it is never behind."""
+        self.doubt_books(self.position, evidence, now)
+        return Dropped("ahead of the books")
+
+    def _lacks_outcomes(self, settled: int) -> str:
+        return f"the SFC has settled {settled:,} slots, and they hold the outcomes of {self.next:,}"
+
+    def repeat(self, now: float) -> list[Out]:
+        if self.next < self.known:  # The SFC is closing.
+            self._behind(self._lacks_outcomes(self.known), now)
+        return []
+
     def start(self, now: float) -> list[Out]:
         if self._connected:
             self._deadline.reconnected(now)
@@ -98,7 +116,7 @@ class Trustee(Follower):
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
         match message:
-            case Share() | Stall():
+            case Share() | Stall() if sender in THREE:
                 return self._on_exchange(sender, message, now)
             case Bid() if sender in self._attendance.position:
                 return self._on_bid(sender, message, now)
@@ -128,8 +146,10 @@ class Trustee(Follower):
 
     def _on_demand(self, demand: Demand, now: float) -> list[Out]:
         window = self.terms.window_at(demand.slot)
-        if window is None or window.start > self.next or len(demand.demand_kwh) != len(window):
+        if window is None or len(demand.demand_kwh) != len(window):
             raise Dropped("unknown slot")
+        if window.start > self.next:
+            raise self._behind(self._lacks_outcomes(window.start), now)
         outcome = OUTCOMES.get(self._books, window.start) if window.start < self.next else None
         if (outcome.demand_kwh if outcome else self._demand) not in (None, demand.demand_kwh):
             raise Dropped("changed demand")
@@ -157,7 +177,7 @@ class Trustee(Follower):
         ]
         self._left_out |= dict.fromkeys(barred, "impossible")
         self._waiting = set(self._rus).difference(self._attendance.away, self._bids, self._left_out)
-        if not fits(sweep, self._demand) or not searched(sweep, self._demand):
+        if not searched(sweep, self._demand):
             return self._close(Answer({}), dict.fromkeys(sorted(self._attendance.away), "away"))
         self._deadline.begin(self.terms.timeout)
         return [] if self._waiting else self._pin(now)
@@ -263,7 +283,10 @@ class Trustee(Follower):
 
     def _on_exchange(self, sender: str, message: Share | Stall, now: float) -> list[Out]:
         computation, task, steps = self._computation, self._task, self._computation.steps
-        if task is None or (message.slot, message.attempt) != (task.pin.slot, task.pin.attempt):
+        at, pin = (message.slot, message.attempt), computation.pin
+        if message.slot >= self.calendar.stamp(self.next) and (pin is None or at > (pin.slot, pin.attempt)):
+            raise self._behind(f"the {sender} is in a search that they have no record of starting", now)
+        if task is None or at != (task.pin.slot, task.pin.attempt):
             raise Dropped("stale")
         if message.step is None and sender != TRUSTEE and not self._committed:
             return self._attempt(task.pin.stage, task.pin.left_out, now)
@@ -283,7 +306,12 @@ class Trustee(Follower):
 
     def _on_opening(self, opening: Opening, now: float) -> list[Out]:
         computation, task, half = self._computation, self._task, self._computation.half
-        if task is None or (opening.slot, opening.attempt) != (task.pin.slot, task.pin.attempt):
+        at = (opening.slot, opening.attempt)
+        if opening.sealed and opening.slot >= self.calendar.stamp(self.next):
+            stored = HALF.get(self._books)
+            if stored is None or at > (stored.pin.slot, stored.pin.attempt):
+                raise self._behind("the grid holds the trustee's half of an answer, and they do not", now)
+        if task is None or at != (task.pin.slot, task.pin.attempt):
             raise Dropped("stale")
         if opening.sealed is None:
             self._grid_ready = task.pin
@@ -334,8 +362,7 @@ class Trustee(Follower):
             if 0 < total <= len(self._rus) * MAX_OFFER * self._blind.per_kwh:
                 prices[at], supply[at] = sweep.prices[at][answer.winners[at]], total / self._blind.per_kwh
                 shares[at] = float(bought(supply[at], demand[at], self._blind.cost)) / supply[at]
-        absent = (tuple(left_out),) * len(demand)
-        award = Award(slots=sweep.stamps, prices=tuple(prices), shares=tuple(shares), absent=absent)
+        award = award_of(sweep.stamps, prices, shares, [left_out] * len(demand))
         outcome = Outcome(
             slots=award.slots,
             prices=award.prices,

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import stat
 from collections import Counter
 
+import psutil
 import pytest
 import yaml
 from typer.testing import CliRunner
@@ -15,7 +17,8 @@ from commonwatt.compose.files import root
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
 from commonwatt.simulation.enrolment import inputs_of, manifest_of
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, invoke
+from tests.support.mosquitto import Mosquitto, free_port, needs_mosquitto
 
 AWKWARD = ["no", "1e3", "viewer", "rus-1", "a: b ${HOME} %user #", "../sfc", "Zoë", "BROKER-2", "trustee"]
 EXTENSIONS = ["家", "x-1", "X-2", "ru-x-1"]
@@ -180,3 +183,21 @@ def test_an_enrolment_is_never_overwritten(tmp_path):
     with pytest.raises(InputError, match="never overwritten"):
         enrol(tmp_path)
     assert run.party("a").secrets() == secrets
+
+
+@needs_mosquitto
+@pytest.mark.parametrize(("host", "address"), [("localhost", "127.0.0.1"), ("127.0.0.2", "127.0.0.2")])
+def test_a_broker_for_a_loopback_host_listens_there_alone_unless_it_is_in_a_container(
+    tmp_path, host, address
+):
+    port, folder = free_port(), tmp_path / "run" / "broker"
+    invoke("enrol", "--host", host, "--port", port, "--out", tmp_path / "run")
+    for name in ("mosquitto.conf", "mosquitto-2.1.conf"):
+        assert re.findall("listener.*", (folder / name).read_text()) == [f"listener {port} {address}"]
+    assert f"listener {port}\n" in (folder / "mosquitto-container.conf").read_text()
+    for compose in (folder, folder.parent):
+        assert "mosquitto-container.conf" in (compose / "docker-compose.yml").read_text()
+    if host == "localhost":
+        with Mosquitto(None, folder, port) as broker:
+            sockets = psutil.Process(broker.process.pid).net_connections()
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {address}

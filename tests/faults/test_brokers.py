@@ -194,7 +194,7 @@ def swell_first_offer(agent):
                 del agent._send
                 stale = topics.encode(message.model_copy(update={"round": 99})) + b" " * 4000
                 for _ in range(50):
-                    link.publish(agent._prefix + topic, stale)
+                    link.publish(agent.prefix + topic, stale)
         send(link, messages)
 
     return swollen

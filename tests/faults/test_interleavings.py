@@ -28,7 +28,7 @@ PLANTED = {
         "put",
         nothing,
         DIRECT,
-        "booked something twice",
+        "booked something twice|gone backwards",
     ),
     "catch-up: nothing is sent again": (CatchUp, "serve", lambda *_: ([], False), DIRECT, "does not finish"),
     "invoicing: an invoice is not repeated": (Ru, "repeat", nothing, DIRECT, "does not finish"),

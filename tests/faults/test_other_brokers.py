@@ -362,3 +362,26 @@ async def test_however_a_connection_ends_there_is_one_error_of_ours_and_no_compl
             assert not asyncio.current_task().cancelling()
     gc.collect()
     assert not caplog.records
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("after", [1, 2, 3], ids="after {} packets".format)
+@pytest.mark.parametrize(
+    "spell", [range(2, 4), range(1, 9), range(3, 30), range(5, 8), range(6, 12)], ids=str
+)
+async def test_a_broker_that_accepts_logins_and_hangs_up_for_a_while_is_tried_again(
+    serve, spell, after, monkeypatch, caplog
+):
+    monkeypatch.setattr("commonwatt.agents.redial._LONGEST_BACKOFF", 0.01)
+    async with Proxy(serve().port) as proxy:
+        proxy.hangs_up = lambda number, packets: number in spell and packets >= after
+        await check(proxy.url)
+    assert "rules" not in caplog.text and "limit" not in caplog.text
+
+
+@needs_mosquitto
+async def test_a_broker_that_always_hangs_up_is_not_blamed_for_its_rules(serve):
+    async with Proxy(serve().port) as proxy:
+        proxy.hangs_up = lambda number, packets: packets >= 1
+        with pytest.raises(Unfit, match=r"^gave up after 0.5 s: lost the broker at mqtt://127.0.0.1:\d+$"):
+            await check(proxy.url, terms=TERMS.model_copy(update={"outage": 0.5}))

@@ -11,8 +11,7 @@ from pathlib import PureWindowsPath
 import psutil
 import pytest
 
-from commonwatt.agents import store as store_module
-from commonwatt.agents.store import Store, StoreError, reading
+from commonwatt.agents.store import Store, StoreError, reading, records
 
 SECOND = """
 import sys, pathlib
@@ -24,6 +23,7 @@ for path in sys.argv[1:]:
         print(str(error).rpartition(": ")[2])
 """
 IN_USE = "in use by another process"
+AT_REST = {"store.sqlite", "store.commits"}
 
 
 def made(folder, binding="mine"):
@@ -66,7 +66,7 @@ def test_stores_past_keep_open_stay_locked_and_cost_no_files(tmp_path, monkeypat
             Store(paths[1]).get("binding", 0)
         trade(stores[1], [1])
         assert sold(stores[1]) == [0, 1]
-    assert {path.name for path in tmp_path.glob("*/*") if path.parent.name != "0"} == {"store.sqlite"}
+    assert {path.name for path in tmp_path.glob("*/*") if path.parent.name != "0"} == AT_REST
 
 
 def test_the_lock_holds_on_a_disk_without_hard_links(tmp_path, monkeypatch):
@@ -118,7 +118,7 @@ def test_a_log_copied_during_a_run_is_not_replayed_over_the_books_copied_after_i
         trade(store, range(early, late))
     shutil.copytree(home.parent, copy, dirs_exist_ok=True)
     files = {path: path.read_bytes() for path in copy.iterdir()}
-    assert len(files) == 2
+    assert len(files) == 3
     with reading(copy / home.name) as books:
         assert sold(books) == whole
     assert files == {path: path.read_bytes() for path in copy.iterdir()}
@@ -162,12 +162,12 @@ def test_the_log_that_a_crash_leaves_is_replayed(windows, tmp_path):
 
 
 def test_a_log_that_is_in_use_is_never_set_aside(tmp_path):
-    script = "import commonwatt.agents.store as store; store._log_is_stale = lambda _: True\n" + SECOND
+    script = "from commonwatt.agents.store import reader; reader._is_stale = lambda *_: True\n" + SECOND
     with closing(Store(made(tmp_path / "home"))) as store:
         trade(store, [0])
         done = subprocess.run([sys.executable, "-c", script, store.path], capture_output=True, text=True)
         assert done.stdout.strip() == IN_USE
-        assert {path.name for path in store.path.parent.iterdir()} == {"store.sqlite", "store.sqlite-wal"}
+        assert {path.name for path in store.path.parent.iterdir()} == {*AT_REST, "store.sqlite-wal"}
 
 
 @pytest.mark.parametrize("name", [b"caf\xe9", b"a?b#c%41 d", "дом".encode()])
@@ -180,7 +180,7 @@ def test_a_store_works_under_any_name(name, tmp_path):
 
 
 def test_windows_paths_give_uris_without_a_host(tmp_path):
-    uri = store_module._uri
+    uri = records.uri
     assert uri(PureWindowsPath(r"C:\a b\s")) == "file:///C:/a%20b/s"
     assert uri(PureWindowsPath(r"\\server\share\s")) == "file:////server/share/s"
     network = PureWindowsPath(f"/{made(tmp_path / 'a')}")  # Here, two slashes lead to the root.
@@ -191,7 +191,7 @@ def test_windows_paths_give_uris_without_a_host(tmp_path):
 
 def test_a_durable_store_asks_macos_to_flush_the_disk(tmp_path):
     with closing(Store(made(tmp_path / "a"), durable=True)) as store:
-        assert [store._execute(f"PRAGMA {name}").fetchone()[0] for name in ("fullfsync", "synchronous")] == [
+        assert [store.execute(f"PRAGMA {name}").fetchone()[0] for name in ("fullfsync", "synchronous")] == [
             1,
             2,
         ]
@@ -200,5 +200,5 @@ def test_a_durable_store_asks_macos_to_flush_the_disk(tmp_path):
 def test_a_damaged_record_is_named(tmp_path):
     path = made(tmp_path / "a")
     path.write_bytes(path.read_bytes().replace(b'"mine"', b'"mine?'))
-    with reading(path) as books, pytest.raises(StoreError, match=r"store\.sqlite: damaged"):
+    with pytest.raises(StoreError, match=r"store\.sqlite: damaged"), reading(path) as books:
         books.get("binding", 0)

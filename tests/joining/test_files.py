@@ -12,7 +12,7 @@ from commonwatt.errors import InputError
 from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import invitation, pinning, roster
 from commonwatt.joining.statement import read_statement
-from tests.support import cli
+from tests.support import cli, invoke
 from tests.support.joined import Joined, street, terms_in, toml
 
 ZOE = "Zoë <b>3</b>"
@@ -292,10 +292,29 @@ def test_pinning_that_was_cut_short_can_be_done_again(joined, monkeypatch, moves
     assert read_statement(folder).settled_slots == 0
 
 
-def test_a_load_with_no_price_to_calibrate_at_says_where_to_give_one(tmp_path):
-    joined = Joined(street() | {"grid": {"retail": 30, "feed_in": 0}}, tmp_path).admit()
+@pytest.mark.parametrize("feed_in", [0, -2, [3, -3, 1, -1]])
+def test_a_load_with_no_price_to_calibrate_at_is_found_before_a_roster_is_written(tmp_path, feed_in):
+    joined = Joined(street() | {"grid": {"retail": 30, "feed_in": feed_in}}, tmp_path)
+    (problem,) = refusal(joined.admit).splitlines()
+    assert f"{ZOE!r} must add reference_price to its data" in problem and "join again" in problem
+    assert [path.name for path in joined.market.iterdir()] == ["invitation.json"]
+    joined.folders[ZOE] = joined.join(ZOE, tmp_path / "again", joined.data[ZOE] | {"reference_price": 10})
+    pinning.prepare(list(joined.folders.values()), joined.admit().roster)
+
+
+def test_the_grid_is_told_at_once_that_homes_will_need_a_reference_price(tmp_path):
+    market = Joined(street(), tmp_path).market
+    (tmp_path / "grid.toml").write_text("retail = 30\nfeed_in = 0")
+    said = invoke("join", market, "--as", "grid", "--data", tmp_path / "grid.toml", "--out", tmp_path / "g")
+    assert "each that gives load must give reference_price" in said
+
+
+def test_a_home_whose_request_did_not_say_so_is_told_where_to_give_one(tmp_path):
+    joined = Joined(street() | {"grid": {"retail": 30, "feed_in": 0}}, tmp_path)
     folder = joined.folders[ZOE]
-    assert "unpinned.json: reference_price: missing" in refusal(pinning.prepare, [folder], joined.roster)
+    edited(folder / "request.json", "needs_mean_feed_in", None)  # As version 2 wrote it.
+    said = refusal(pinning.prepare, [folder], joined.admit().roster)
+    assert "unpinned.json: reference_price: missing" in said and "in this file, set it to" in said
     edited(folder / "unpinned.json", "reference_price", 10)
     pinning.prepare([folder], joined.roster)
     assert Folder(folder).inputs().series["k"] == pytest.approx(44.142135)

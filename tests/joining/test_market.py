@@ -278,3 +278,22 @@ def test_each_page_draws_its_chart_offline_and_keeps_names_as_text(markets, tmp_
             page.locator("figure .chart .series").first.wait_for(state="attached")
             assert ("Zoë <b>3</b>" in page.inner_text("body")) == (number >= 2)
     assert not errors and all(url.startswith(("file:", "data:")) for url in asked)
+
+
+@pytest.mark.parametrize(
+    ("currency", "each", "total"),
+    [("EUR", "0.40", "€1.60"), ("JPY", "0", "¥0"), (None, "39.60", "158.40 cents")],
+)
+async def test_the_amounts_to_pay_add_up(tmp_path, currency, each, total):
+    scenario = street("direct", search="sweep", step=100, margin=9.9, horizon=1)
+    scenario |= {"time": {"slots": 1}, "grid": {"retail": 10, "feed_in": 0}, "sfc": {"demand": 16.0001}}
+    scenario["ru"] = [{"name": name, "generation": 5, "k": 1} for name in "abcd"]
+    scenario = {key: value for key, value in (scenario | {"currency": currency}).items() if value}
+    joined = Joined(scenario, tmp_path).admit()
+    with joined.broker(), joined.agents() as agents:
+        await play(agents.values(), joined.addresses)
+    grid = read_statement(joined.folders["grid"])
+    section = layout.sections(grid)[0]
+    assert [row[-1] for row in section.rows[1:]] == [each] * 4
+    assert f"Pay {total} in all" in section.notes[0] and grid.to_pay == pytest.approx(158.40099)
+    assert ("Each payment is rounded" in str(section.notes)) == bool(currency)

@@ -7,7 +7,7 @@ from commonwatt.agents.folder import STORE
 from commonwatt.agents.store import reading
 from commonwatt.game.ru import offer
 from commonwatt.protocol.crypto.sealing import Total, seal, unseal
-from commonwatt.protocol.messages import Call, Message, Order, Receipt, Status
+from commonwatt.protocol.messages import Message, Order, Receipt, Status
 from commonwatt.protocol.topics import Dropped
 from tests.support.spy import group_sums, homes, reasons, spying
 
@@ -51,11 +51,10 @@ async def clear(folder, extra):
         await spy.award(20)
         await spy.until_done()
         spy.puppet.send(Order(slots=(spy.stamp(0),), grid_kwh=(0.0,), owed={MONTH: owed}))
-        while (await spy.puppet.collect(["grid"], Status))["grid"].state != "done":
+        while (await spy.puppet.collect(["grid"], Status))["grid"].next != spy.stamp(1):
             pass
         liar.send(seal(Total(kwh, 20 * kwh + extra), spy.scene.terms.community, "ru2", MONTH, grid_key))
         receipt = await liar.collect(["grid"], Receipt)
-        spy.puppet.send(Call(phase="closing", only=("grid",)))
         status = await spy.puppet.collect(["grid"], Message)
     return {row["group"]: row for row in books(run, "grid", "cleared")}, (receipt, status)
 

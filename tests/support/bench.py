@@ -50,6 +50,9 @@ class Journal:
         self.writes.append((table, None))
         self.tables[table].clear()
 
+    def damaged(self, cause):
+        return AssertionError(cause)
+
     def copy(self):
         books = Journal()
         books.writes = list(self.writes)
@@ -61,7 +64,7 @@ class Cast:
     """An enrolled community, from which any party's machine can be made."""
 
     def __init__(self, document, signed=False):
-        self.scenario = commonwatt.load(document)
+        self.scenario = document if isinstance(document, commonwatt.Scenario) else commonwatt.load(document)
         manifest = manifest_of(self.scenario)
         self.terms, self.setup, self.groups = manifest.terms, manifest.sfc, manifest.sfc.groups
         self.terms = self.terms.model_copy(update={"signed": signed or self.terms.signed})
@@ -86,19 +89,20 @@ class Cast:
         ring = self.roster.keyring_of(party)
         return ring and Keys(party, ring, self.keys[party], self.secrets[party].signing_key)
 
-    def machine(self, party, books, response=None):
+    def machine(self, party, books, response=None, **options):
         setup = self.roster.setup_of(party)
         if party in self.nonsense:
             setup = setup.model_copy(update={"behaviour": "nonsense"})
         own = (self._series[party], books, self.keys[party], self.signing_keys(party), response)
         return experimental_machine(
-            Equipment(party, self.terms, setup, *own), self.scenario.faults or Faults()
+            Equipment(party, self.terms, setup, *own, **options), self.scenario.faults or Faults()
         )
 
 
 class Bench:
-    def __init__(self, cast, faults=None, responses=lambda party: None):
-        self.cast, self._responses = cast, responses
+    def __init__(self, cast, faults=None, responses=lambda party: None, **options):
+        """`options` are the SFC's `pace` and `observed`."""
+        self.cast, self._responses, self._options = cast, responses, options
         self.books = {party: Journal() for party in cast.roles}
         self.channels = {party: Channel(faults or Faults(), party, cast.terms) for party in cast.roles}
         self.machines, self.sent, self.notices, self.dropped = {}, [], [], Counter()
@@ -115,7 +119,9 @@ class Bench:
         heapq.heappush(self._events, (time, next(self._order), action, arguments))
 
     def boot(self, party):
-        machine = self.machines[party] = self.cast.machine(party, self.books[party], self._responses(party))
+        machine = self.machines[party] = self.cast.machine(
+            party, self.books[party], self._responses(party), **self._options
+        )
         machine.notice = lambda text: self.notices.append((party, text))
         self.reconnect(party)
 

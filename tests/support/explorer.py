@@ -13,6 +13,7 @@ on a home after one retry, and the secret-shared circuits give way to one exchan
 
 import argparse
 import json
+import math
 import re
 import sys
 from collections import deque
@@ -24,17 +25,26 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import BaseModel
 
+from commonwatt.game.search import Curve
 from commonwatt.protocol import topics
-from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, OUTCOMES, SALES, WINDOWS
+from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, OUTCOMES, PIN, SALES, WINDOWS
+from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.computation import Task
 from commonwatt.protocol.crypto import circuits
+from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.sealing import unseal
 from commonwatt.protocol.crypto.sharing import Garbled, Step
-from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Award, Opening, Order, Outcome, Pin, Status
-from commonwatt.protocol.terms import GRID, SFC, THREE, TRUSTEE
+from commonwatt.protocol.deadline import Deadline
+from commonwatt.protocol.machine import MarketError, Out
+from commonwatt.protocol.messages import STILL_OPEN, Award, Opening, Order, Outcome, Pin, Status
+from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.sfc.catchup import CatchUp
+from commonwatt.protocol.sfc.negotiation import Market
+from commonwatt.protocol.sweep import Sweep
+from commonwatt.protocol.terms import GRID, SFC, THREE, TRUSTEE, Terms
 from tests.support import community
 from tests.support.bench import Cast, Journal
 
@@ -43,13 +53,21 @@ LATE = -1
 MOST_RETRIES = 8
 WRITTEN_ONCE = {table.name for table in (WINDOWS, SALES, ORDERS, INVOICES, OUTCOMES)}
 _TIME = re.compile(r',"seconds":[^}]*')
-IGNORED = {
-    *("terms", "_terms", "calendar", "_calendar", "_market", "market", "_keys", "_key", "_books", "notice"),
-    *("_household", "_sweep", "sweep", "problem", "_context", "context", "_curve", "steps", "progress"),
-    *("wake", "_gives_up_at", "_alarm", "_asked_at", "_asked", "_announced", "_served", "_latest", "_resent"),
-    *("_window_began", "_grace_ends", "_deaf", "_heard", "_since_status"),
-}
-"""Constants, caches and times. Events are further apart than any rate limit, so no time affects a step."""
+IGNORED = (Terms, Calendar, Keys, X25519PrivateKey, Journal, Household, Sweep, Market, Curve, CatchUp)
+"""Kinds of object that are constants, caches or rate limits. The books are compared by their rows."""
+COUNTERS = {"steps", "progress"}
+"""Public counts that only ever rise, and are only compared with what they were a moment ago."""
+
+
+class Instant(float):
+    """A time, and whatever is worked out from one. Events are further apart than any rate limit, so none matters."""
+
+    def __add__(self, seconds):
+        return Instant(float(self) + seconds)
+
+
+def is_time(value):
+    return isinstance(value, Instant) or (isinstance(value, float) and math.isinf(value))
 
 
 def _market(ks, slots, nonsense=False, **keys):
@@ -129,24 +147,25 @@ def simplified():
 
 def shape(value):
     """All that can affect an object's future, as plain values."""
+    if isinstance(value, IGNORED) or is_time(value):
+        return None
     if isinstance(value, BaseModel):
         return value.model_dump_json()
     if isinstance(value, np.ndarray):
         return value.tobytes()
     if isinstance(value, dict):
-        return sorted((repr(key), shape(each)) for key, each in value.items())
+        return sorted((repr(key), shape(each)) for key, each in value.items() if not is_time(each))
     if isinstance(value, set):
         return sorted(value)
     if isinstance(value, list | tuple | deque):
         return list(map(shape, value))
+    if isinstance(value, partial):
+        return shape(value.keywords)
     if callable(value) or hasattr(value, "gi_frame"):
         return True
     if not hasattr(value, "__dict__"):
         return value
-    fields = {key: each for key, each in vars(value).items() if key not in IGNORED}
-    for key in fields.keys() & {"_sent"}:
-        fields[key] = list(fields[key])  # Their keys matter, and not their times.
-    return shape(fields)
+    return [shape(each) for name, each in sorted(vars(value).items()) if name not in COUNTERS]
 
 
 class Local(NamedTuple):
@@ -187,6 +206,8 @@ class Explorer:
 
     def _matters(self, sender, reader, message, beat):
         """Leaves out deliveries that their reader ignores in every state."""
+        if message == STILL_OPEN:
+            return False
         if isinstance(message, Status):
             if reader == GRID:
                 return message.tariff is not None
@@ -196,36 +217,36 @@ class Explorer:
     def _play(self, party, at_start, events, said):
         books = at_start.copy()
         machine, said = self.cast.machine(party, books), dict(said)
-        out = machine.start(0)
-        for now, event in enumerate(events, 1):
+        out = machine.start(now := Instant(0))
+        for event in events:
+            now += 10
             try:
-                out = (
-                    machine.tick(10 * now)
-                    if event is None
-                    else machine.receive(*self.messages[event], 10 * now)
-                )
+                out = machine.tick(now) if event is None else machine.receive(*self.messages[event], now)
             except topics.Dropped:
                 out = []
+            except MarketError as error:
+                raise Violation(f"the market does not finish: {error}") from None
         require(len(events) < 60, "the market does not finish")
         once = [write for write in books.writes if write[0] in WRITTEN_ONCE]
         require(len(set(once)) == len(once), f"{party} booked something twice")
         for _, message in out:
-            self._hold_to_its_word(party, machine, said, message)
+            self._hold_to_its_word(party, books, said, message)
         if party == SFC:
-            require(machine._deadline.retries <= MOST_RETRIES, "the market does not finish")
+            (deadline,) = (part for part in vars(machine).values() if isinstance(part, Deadline))
+            require(deadline.retries <= MOST_RETRIES, "the market does not finish")
         rows = {
             name: {key: _TIME.sub("", row) for key, row in rows.items()}
             for name, rows in books.tables.items()
             if rows
         }
-        timed = not machine.finished and (party == SFC or getattr(machine, "_alarm", np.inf) < np.inf)
+        timed = not machine.finished and (party == SFC or getattr(machine, "alarm", math.inf) < math.inf)
         key = sha256(repr((party, shape(machine), shape(rows), shape(said), timed)).encode()).digest()
         local = Local(party, at_start, events, books, said, machine.finished, machine.done, timed)
         return self._number(key, local, self.locals), [
             post for each in out for post in self._post(party, each)
         ]
 
-    def _hold_to_its_word(self, party, machine, said, message):
+    def _hold_to_its_word(self, party, books, said, message):
         match message:
             case Award() | Order() | Outcome():
                 claims = {(f"{message.kind} of a window", message.slots[0]): topics.encode(message)}
@@ -238,7 +259,11 @@ class Explorer:
                 }
             case Opening(sealed=str()):
                 claims = {
-                    ("opening of a stage", message.slot, machine._computation.pin.stage): message.attempt
+                    (
+                        "opening of a stage",
+                        message.slot,
+                        getattr(PIN.get(books), "stage", None),
+                    ): message.attempt
                 }
             case _:
                 return

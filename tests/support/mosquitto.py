@@ -42,6 +42,7 @@ class Mosquitto:
         if accounts is not None:
             mosquitto.write(self.folder, mosquitto.files(list(accounts), self.port))
         text = self.config.read_text().replace(f"listener {self.port}\n", f"listener {self.port} 127.0.0.1\n")
+        text = text.replace("user root\n", "")
         # Started as root, Mosquitto would become another user before it reads its private files.
         self.config.write_text(text + ("user root\n" if os.geteuid() == 0 else ""))
 

@@ -1,6 +1,7 @@
 """Things to break: a broker that can be killed, a proxy that can stall, and a market to run across them."""
 
 import asyncio
+import itertools
 import socket
 import time
 from contextlib import ExitStack, asynccontextmanager, suppress
@@ -44,12 +45,18 @@ class Proxy:
     def __init__(self, port, gate=None):
         """`gate` sees each connection's first bytes, and may return an answer with which to turn it away."""
         self.gate = gate
+        self.hangs_up = lambda number, packets: False
+        """Asked before each write to the broker, with the connection's number and its count of writes so far."""
         self._port, self._dead, self._writers = port, set(), []
         self.connections, self.flowing = 0, asyncio.Event()
         self.flowing.set()
 
     def cut(self):
         self._dead.update(range(self.connections + 1))
+
+    def inject(self, data):
+        """Send the latest client some bytes, as if from the broker."""
+        self._writers[-2].write(data)
 
     async def _relay(self, reader, writer):
         self.connections = number = self.connections + 1
@@ -67,8 +74,11 @@ class Proxy:
         far_writer.write(first)
 
         async def pump(source, sink):
+            packets = itertools.count()
             with suppress(OSError):
                 while data := await source.read(2**16):
+                    if sink is far_writer and self.hangs_up(number, next(packets)):
+                        break
                     if sink is writer:
                         await self.flowing.wait()
                     if number not in self._dead:

@@ -115,7 +115,7 @@ class TraceIndex:
 
     def _settle(self, result: m.Result) -> None:
         window = self.windows[-1]
-        rows = {at: row for row in result.slots if (at := self._calendar.index(row.slot)) is not None}
+        rows = {at: row for row in result.rows if (at := self._calendar.index(row.slot)) is not None}
         self.settled.update(rows)
         if rows and max(rows) >= window.first:
             window.last = max(rows)

@@ -37,7 +37,7 @@ class Watcher:
             return self._status(sender, message)
         self._trading.add(sender)
         match message:
-            case m.Call():
+            case m.Call() if message != m.STILL_OPEN:
                 self._trading.clear()
             case m.Price():
                 return self._question((message.slots[0], message.round), bool(message.retry))
@@ -62,13 +62,15 @@ class Watcher:
                 return Trouble(
                     "stalled", "One of the three has waited too long for the others, or has restarted."
                 )
+            case m.Receipt() if message.lacks:
+                return Trouble("reminder", "An invoice is overdue, so the grid asks for it.")
             case m.Refusal():
                 return Trouble("refused", "The SFC's message broke a rule that this RU enforces.")
             case m.Search() if message.left_out:
                 return self._leave_out(message)
             case m.Award() | m.Order() | m.Outcome() if message.slots[0] < self._from:
                 return Trouble("catch-up", "An earlier settlement, sent again for a party that missed it.")
-            case m.Award() if any(message.absent):
+            case m.Award() if message.ever_absent:
                 return Trouble("degraded", "The slot was settled without some RUs.")
         return None
 

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
-from commonwatt.protocol.units import PER_KWH
-
 Point = tuple[float, float]
 """1/price, and the kWh offered there."""
 
+_ROUNDING = 1e-6
+"""kWh: masked offers travel as whole milliwatt-hours."""
 _COARSEST = 0.05
 """Two prices so close that rounding could move their slope by more than this count as one."""
 _SAME = 1e-4
@@ -50,7 +50,7 @@ class Line(NamedTuple):
 def read_lines(prices: Iterable[float], sums: Iterable[float], members: int) -> list[Line]:
     """The chords between the answers, cheapest first. Neighbours that continue each other become one."""
     # Four standard deviations of the difference of two sums, each member having rounded to 1 mWh.
-    noise = 4 * math.sqrt(members / 6) / PER_KWH
+    noise = 4 * math.sqrt(members / 6) * _ROUNDING
     points: list[Point] = []
     for price, kwh in sorted(zip(prices, sums, strict=True)):
         if not points or (points[-1][0] - 1 / price) * _COARSEST > noise:

@@ -1,0 +1,96 @@
+"""A party that restarts from earlier books, with nothing in its own files to say so. Only its peers can."""
+
+from collections import Counter
+from functools import cache
+
+import pytest
+
+from commonwatt.protocol.grid.clearing import Accounts
+from commonwatt.protocol.machine import MarketError
+from commonwatt.protocol.messages import Receipt, Status
+from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
+from tests.support import community
+from tests.support.bench import Bench, Cast
+
+
+@cache
+def calm_market(offers):
+    market = {"offers": offers, "step": 26, "price_budget": 10, "min_sellers": 1}
+    document = community((90, 120, 150), slots=3, demand=[14, 30, 22], **market)
+    document["time"]["start"] = "2024-01-31T23:00:00"
+    document["sfc"]["battery"] = {"capacity": 20, "power": 8, "policy": "optimal"}
+    return Bench(Cast(document)).run()
+
+
+def paid(bench):
+    verdicts = Accounts.read(bench.books[GRID], bench.cast.groups).verdicts
+    return {key: verdict.paid for key, verdict in verdicts.items()}
+
+
+def roll_back(offers, victim, step, commits):
+    """Kill the victim at a step, and start it again without its last few commits. Says how the market ended."""
+    calm = calm_market(offers)
+    bench, history, started = Bench(calm.cast), [], []
+
+    def before_step(party):
+        if party != victim:
+            return None
+        if not started or started[-1] is not bench.machines[victim]:
+            started.append(bench.machines[victim])
+        if not history or history[-1].writes != bench.books[victim].writes:
+            history.append(bench.books[victim].copy())
+        if bench.steps[victim] != step:
+            return None
+        bench.at(bench.now, bench.books.__setitem__, victim, history[max(len(history) - 1 - commits, 0)])
+        return 0.01, None
+
+    bench.before_step = before_step
+    try:
+        bench.run()
+        if not bench.complete and not started[-1].failure:  # It closed while the victim was down.
+            bench.run()
+        if failure := started[-1].failure:
+            raise failure
+    except MarketError as error:
+        assert "its books have gone backwards" in str(error), (victim, step, commits)
+        assert {party for party, text in bench.notices if "backwards" in text} == {victim}
+        assert bench.slots == calm.slots[: len(bench.slots)] or victim == "ru1"
+        return "stops"
+    assert bench.slots == calm.slots, (victim, step, commits)
+    assert paid(bench) == paid(calm) and bench.complete, (victim, step, commits)
+    return "recovers"
+
+
+@pytest.mark.parametrize(
+    ("offers", "victim", "endings"),
+    [
+        *((offers, GRID, {"recovers"}) for offers in ("direct", "masked")),
+        *(
+            (offers, party, {"recovers", "stops"})
+            for offers in ("direct", "masked")
+            for party in (SFC, "ru1")
+        ),
+        *(("blind", party, {"recovers"}) for party in (SFC, "ru1")),
+        *(("blind", party, {"recovers", "stops"}) for party in (GRID, TRUSTEE)),
+    ],
+)
+def test_it_recovers_with_the_same_money_or_stops_with_the_true_cause(offers, victim, endings):
+    """A blind window takes many steps, so the first is played at each, and the rest at a few."""
+    last = calm_market(offers).steps[victim]
+    steps = range(2, last) if last < 50 else [*range(2, 42), *range(42, last, 11)]
+    seen = Counter(roll_back(offers, victim, step, commits) for step in steps for commits in (1, 3, 99))
+    assert seen.keys() == endings
+
+
+def test_one_ru_cannot_stop_the_sfc_by_claiming_to_be_ahead():
+    calm = calm_market("direct")
+    bench, lie = Bench(calm.cast), Status(state="ready", next=calm.cast.terms.calendar.stamp(3))
+    publish = bench.publish
+    bench.publish = lambda sender, out: publish(
+        sender, out._replace(message=lie) if out.topic == "status/ru1" else out
+    )
+    assert bench.run().slots == calm.slots
+
+
+def test_a_market_without_faults_asks_for_no_invoice_twice():
+    assert not any(receipt.lacks for receipt in calm_market("masked").messages(Receipt))
