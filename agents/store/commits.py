@@ -49,5 +49,6 @@ def check(books: Records, seal: Seal | None, line: bytes) -> None:
         raise StoreError(
             f"{books.path}: these books have gone backwards: they hold {kept:,} commits, and "
             f"{file_of(books.path).name} counts {made:,}. The store or its log, {books.path.name}-wal, "
-            f"is cut short, damaged or an old copy; {REMEDY}"
+            f"is cut short, damaged or an old copy; {REMEDY}. The grid alone may instead delete "
+            f"{file_of(books.path).name} while the market is open, and fetch what it lacks from the others"
         )

@@ -9,7 +9,8 @@ _NAMES_SHOWN = 20
 _OFFERS: dict[Offers, tuple[str, ...]] = {
     "blind": (
         "Blind. The SFC, the grid and the trustee find the price on secret shares, and open only",
-        "that price and the total offered at it. Two of them who collude could learn more.",
+        "that price and the total offered at it. Two of them who collude could learn more,",
+        "and so could any one that does not follow the protocol.",
     ),
     "masked": (
         "Masked. The SFC sees each group's total offer at every price that it asks,",

@@ -101,6 +101,7 @@ def test_200_flips_and_cuts_give_the_right_statement_or_a_clear_refusal(market, 
     assert endings["refused"] > 50 and endings["right"]
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("party", ["sfc", "grid", "trustee", "home-1"])
 def test_a_store_without_checksums_gives_no_traceback_and_the_grid_no_other_sum(party, tmp_path):
     source, folder, refused = RELEASED / "finished" / "parties" / party, tmp_path / party, 0

@@ -96,9 +96,7 @@ def test_a_key_inside_an_rus_table_can_be_set_even_if_its_name_has_a_dot():
 @pytest.mark.parametrize("offers", ["direct", "masked", "blind"])
 def test_offers_that_fall_are_left_out_except_in_a_blind_market_where_the_home_is_warned(offers):
     cast = Cast(community(range(90, 150, 10), slots=2, offers=offers, group_size=3))
-    bench = Bench(
-        cast, responses=lambda party: party == "ru1" and (lambda price, home: 90 / price) or None
-    ).run()
+    bench = Bench(cast, responses={"ru1": lambda price, home: 80 / price}.get).run()
     warnings = [party for party, text in bench.notices if "offers less at a higher price" in text]
     if offers == "blind":
         assert warnings == ["ru1"] and bench.slots[0]["rus"] == 6 and bench.messages(Bid, "ru1")
