@@ -275,7 +275,7 @@ async def test_a_flooding_ru_is_muted_while_the_others_trade(kind, prepare, capl
     summary, slots = market.results()
     assert [row["rus"] for row in slots] == [3, 3, 3]
     assert (summary["dropped"]["malformed"], summary["dropped"]["flood"]) == (heard, 2)
-    assert summary["clearing"]["agreed"] == 3
+    assert summary["clearing"]["agreed"] == 4  # At the deadline: the flooder is owed nothing.
     assert sfc.sent + grid.sent < 300
     assert len(caplog.records) < 20
 

@@ -19,6 +19,7 @@ import psutil
 import pytest
 
 import commonwatt
+from commonwatt.protocol.grid.machine import Grid
 from commonwatt.protocol.ru.invoicing import Invoicing
 from commonwatt.runs.tables import read_table
 from commonwatt.simulation import market as simulation
@@ -316,7 +317,9 @@ def test_resuming_delivers_the_invoices_that_the_grid_lacks(tmp_path, monkeypatc
     scenario, out = commonwatt.load(community((90, 120), offers="direct", timeout=60)), tmp_path / "run"
     with monkeypatch.context() as patch:  # As if the RUs had left as soon as they had the last award.
         patch.setattr(Invoicing, "due", lambda *_, **__: [])
+        patch.setattr(Invoicing, "again", lambda *_: [])
         patch.setattr(Invoicing, "complete", True)
+        patch.setattr(Grid, "_interval", 0.01)
         early = commonwatt.run(scenario, out=out).summary
     assert (early["incomplete_books"], early["clearing"]["missing"]) == ([], 2)
     clearing = commonwatt.run(scenario, out=out, resume=True).summary["clearing"]

@@ -86,15 +86,18 @@ def test_an_ru_refuses_its_keys_if_its_store_is_gone_or_its_inputs_have_changed(
             open_agent(ru)
 
 
-async def test_a_store_restored_from_a_backup_does_forget_the_budget(tmp_path):
+async def test_a_whole_folder_restored_from_a_backup_does_forget_the_budget(tmp_path):
     """A limit that docs/privacy.md states."""
     async with spying(homes(PLANTED, price_budget=2, timeout=1), tmp_path / "run") as spy:
         store = spy.scene.run.party("ru1").path / STORE
         await spy.scene.stop("ru1")
-        shutil.copy(store, tmp_path / "backup")
+        backup = shutil.copytree(store.parent, tmp_path / "backup")
         await spy.start("ru1")
         await spy.ask(20, 30)
         await spy.scene.stop("ru1")
-        shutil.copy(tmp_path / "backup", store)
+        shutil.copy(backup / STORE, store)
+        with pytest.raises(FolderError, match="gone backwards"):
+            await spy.start("ru1")
+        shutil.copytree(backup, store.parent, dirs_exist_ok=True)
         await spy.start("ru1")
         assert reasons(await spy.ask(40)) == {"ru1": "answered", "ru2": "over-budget", "ru3": "over-budget"}
