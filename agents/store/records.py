@@ -42,7 +42,8 @@ class Seal(NamedTuple):
 
     @property
     def row(self) -> Row:
-        return row_of(SEAL, 0, self)
+        text = b"[%d,%d]" % self
+        return SEAL, 0, text.decode(), checksum(SEAL, 0, text)
 
 
 def checksum(table: str, key: int, value: bytes) -> int:

@@ -42,9 +42,13 @@ class Store(Records):
 
     def put(self, table: str, key: int, value: Any) -> None:
         row = records.row_of(table, key, value)
-        old = self.execute("SELECT checksum FROM books WHERE name = ? AND key = ?", table, key).fetchone()
-        self.execute(PUT, *row)
-        self._added += row[3] - (old[0] if old else 0)
+        if not self.execute("INSERT OR IGNORE INTO books VALUES (?, ?, ?, ?)", *row).rowcount:
+            (old,) = self.execute(
+                "SELECT checksum FROM books WHERE name = ? AND key = ?", table, key
+            ).fetchone()
+            self.execute(PUT, *row)
+            self._added -= old
+        self._added += row[3]
 
     def clear(self, table: str) -> None:
         (old,) = self.execute("SELECT sum(checksum) FROM books WHERE name = ?", table).fetchone()
