@@ -6,12 +6,13 @@ and so is never ahead of a store that is whole.
 """
 
 import os
+import sys
 import zlib
 from pathlib import Path
 
 from commonwatt.agents.store.records import BINDING, REMEDY, Records, Seal, StoreError, failure
 
-_FLAGS = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
+_FLAGS = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0) | getattr(os, "O_NOFOLLOW", 0)
 _DIGITS = 16
 
 
@@ -22,6 +23,16 @@ def file_of(store: Path) -> Path:
 def _line(binding: str, commits: int) -> bytes:
     """Of one length, so that a single write replaces it. The checksum also ties it to one party's store."""
     return b"%0*d %08x\n" % (_DIGITS, commits, zlib.crc32(f"{binding}/{commits}".encode()))
+
+
+def prepare(store: Path) -> None:
+    """Root may run a party from another user's folder, and must leave that user able to go on with it."""
+    if sys.platform != "win32" and os.geteuid() == 0 and (owner := store.stat()).st_uid != 0:
+        descriptor = os.open(file_of(store), _FLAGS, 0o600)
+        try:
+            os.fchown(descriptor, owner.st_uid, owner.st_gid)
+        finally:
+            os.close(descriptor)
 
 
 def write(file: str, binding: str, commits: int) -> None:

@@ -123,6 +123,7 @@ class Store(Records):
         self._claim.confirm()
         seal = self.verify()
         commits.check(self, seal, commits.read(self.path))
+        commits.prepare(self.path)
         self._binding, self._seal = self.get(BINDING, 0), seal or Seal(0, 0)
         if seal is None:
             self._upgrade(db)

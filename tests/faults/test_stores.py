@@ -202,3 +202,25 @@ def test_a_damaged_record_is_named(tmp_path):
     path.write_bytes(path.read_bytes().replace(b'"mine"', b'"mine?'))
     with pytest.raises(StoreError, match=r"store\.sqlite: damaged"), reading(path) as books:
         books.get("binding", 0)
+
+
+@pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="needs root")
+def test_root_leaves_no_file_in_another_users_folder_that_the_user_cannot_open(tmp_path):
+    os.chown(path := made(tmp_path / "a"), 10001, 10001)
+    with closing(Store(path)) as store:
+        trade(store, [0])
+    assert {each.name: each.stat().st_uid for each in path.parent.iterdir()} == dict.fromkeys(AT_REST, 10001)
+
+
+@pytest.mark.parametrize("kept", [0, 0.3, 0.99])
+def test_a_log_that_is_cut_short_is_refused_and_kept(kept, tmp_path):
+    with closing(Store(made(tmp_path / "home"))) as store:
+        trade(store, range(20))
+        path = shutil.copytree(store.path.parent, tmp_path / "crashed") / "store.sqlite"
+    log = path.with_name("store.sqlite-wal")
+    log.write_bytes(cut := log.read_bytes()[: int(kept * log.stat().st_size)])
+    with pytest.raises(
+        StoreError, match=r"gone backwards: they hold \d+ commits, and store.commits counts 40"
+    ):
+        Store(path).get("binding", 0)
+    assert log.read_bytes() == cut
