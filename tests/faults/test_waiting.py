@@ -26,8 +26,9 @@ def test_the_papers_case_at_a_slow_pace(pace):
 
 
 @pytest.mark.parametrize("offers", KINDS)
-def test_a_pause_may_be_longer_than_any_partys_patience(offers):
-    cast = Cast(community(slots=3, demand=[50, 0, 0], offers=offers, timeout=0.5, outage=2, startup=1))
+@pytest.mark.parametrize("outage", [2, 300])
+def test_a_pause_may_be_longer_than_any_partys_patience(offers, outage):
+    cast = Cast(community(slots=3, demand=[50, 0, 0], offers=offers, timeout=0.5, outage=outage, startup=1))
     bench = Bench(cast, pace=60).run()
     assert bench.slots == Bench(cast).run().slots and bench.complete and not bench.notices
 
