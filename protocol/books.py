@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from commonwatt.protocol.messages import Award, Order, Outcome, Pin, Price, Result
 
@@ -129,6 +129,12 @@ class Sale(Record):
     left_out: int = 0
     """Slots in which it was not counted."""
     answered: bool = False
+
+    @model_validator(mode="after")
+    def _has_every_slot(self) -> "Sale":
+        if not len(self.prices) == len(self.shares) == len(self.offered) == len(self.feed_in or self.prices):
+            raise ValueError("its lists differ in length")
+        return self
 
 
 class StoredBid(Record):

@@ -157,5 +157,7 @@ def _check_log(path: Path) -> None:
         except (PermissionError, FileNotFoundError):
             raise BlockingIOError from None
     logger.warning(
-        "%s: left over from an earlier copy of this folder, so set aside as %s.stale", log, log.name
+        "%s: damaged, or left over from an earlier copy of this folder, so set aside as %s.stale",
+        log,
+        log.name,
     )

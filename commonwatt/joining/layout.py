@@ -183,6 +183,8 @@ def _dispute(dispute: Dispute, money: Money) -> str:
     elif dispute.missing:
         advice = f"Hold the payment: there is no invoice from {some(dispute.missing)}."
     amounts = f"invoiced {money.amount(dispute.invoiced)}, but the SFC owes {money.amount(dispute.owed)}"
+    if money.payable(dispute.invoiced) == money.payable(dispute.owed):
+        amounts += f", which differs by {abs(dispute.invoiced - dispute.owed):.3f} cents"
     return f"{dispute.month}: {some(dispute.rus)} {amounts}. {advice}"
 
 

@@ -64,7 +64,10 @@ class Trustee(Follower):
         self._new_window()
         if pin and pin.slot == self.calendar.stamp(self.next):
             self._demand = pin.demand_kwh
-            self._bids = {ru: _words(from_base64(words)) for ru, words in (BIDS.get(books) or {}).items()}
+            try:
+                self._bids = {ru: _words(from_base64(words)) for ru, words in (BIDS.get(books) or {}).items()}
+            except (Dropped, ValueError):
+                raise books.damaged("a record of bids has the wrong form") from None
 
     def _new_window(self) -> None:
         self._demand, self._bids = None, {}

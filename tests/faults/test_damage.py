@@ -12,6 +12,7 @@ import pytest
 
 from commonwatt.agents.folder import Folder, FolderError
 from commonwatt.agents.party import open_agent
+from commonwatt.agents.store import StoreError
 from commonwatt.errors import InputError, RunError
 from commonwatt.hosting import event_loop
 from commonwatt.joining.statement import read_statement
@@ -102,9 +103,11 @@ def test_200_flips_and_cuts_give_the_right_statement_or_a_clear_refusal(market, 
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
-@pytest.mark.parametrize("party", ["sfc", "grid", "trustee", "home-1"])
+@pytest.mark.parametrize(
+    "party", [*(f"finished/parties/{party}" for party in ("sfc", "grid", "home-1")), "joined/trustee"]
+)
 def test_a_store_without_checksums_gives_no_traceback_and_the_grid_no_other_sum(party, tmp_path):
-    source, folder, refused = RELEASED / "finished" / "parties" / party, tmp_path / party, 0
+    source, folder, refused = RELEASED / party, tmp_path / "party", 0
     right = read_statement(source)
     for _ in damaged_copies(source, folder, 200):
         try:
@@ -112,7 +115,9 @@ def test_a_store_without_checksums_gives_no_traceback_and_the_grid_no_other_sum(
         except InputError:
             refused += 1
         else:
-            assert party != "grid" or statement.to_pay == pytest.approx(right.to_pay, abs=0.001)
+            assert "grid" not in party or statement.to_pay == pytest.approx(right.to_pay, abs=0.001)
+        with suppress(FolderError, StoreError):
+            open_agent(folder).close()
     assert refused > 50
 
 
