@@ -247,14 +247,12 @@ class Sfc(Machine):
         return self._move_on(now)
 
     def _give_up(self) -> None:
-        missing = some_of(
-            self._waiting - {GRID} or self._waiting
-        )  # At the closing, it waits for the same RUs.
+        # At the closing, the grid is only waiting for the same RUs.
+        missing = some_of(self._waiting - {GRID} or self._waiting)
+        hubs = sorted(self._waiting.intersection(self.terms.hubs))
         if self._negotiation:
             self._negotiation.give_up()
-        elif self.phase is not Phase.CLOSING and (
-            hubs := sorted(self._waiting.intersection(self.terms.hubs))
-        ):
+        elif hubs and self.phase is not Phase.CLOSING:
             raise MarketError(f"the {hubs[0]} does not answer")
         else:
             self._attendance.away |= self._waiting & self._attendance.position.keys()
