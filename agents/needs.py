@@ -10,12 +10,13 @@ from commonwatt.game.probe import OPENING, ROUNDS
 from commonwatt.game.search import sweep_length
 from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.circuits import largest_message
+from commonwatt.protocol.sizes import NAME, NAME_AND_REASON, size
 from commonwatt.protocol.tariffs import BLOCK
 from commonwatt.protocol.terms import GridSetup, Setup, SfcSetup, Terms, TrusteeSetup
 from commonwatt.protocol.units import PER_CENT
 
 # Bytes of JSON, each with its comma.
-_NUMBER, _PRICE, _STAMP, _ABSENCE = 21, 10, 11, 13
+_NUMBER, _PRICE, _STAMP = 21, 10, 11
 _FRAME, _AUTH, _SIGNATURE = 100, 200, 110
 _TRIED, _SETTLED = 190, 380
 _NAMED_IN_A_RETRY = 100
@@ -39,14 +40,14 @@ def needs_of(
     """What a party does not know counts as small: only the grid has the tariff, and an RU has no list of groups."""
     slots = min(terms.horizon, terms.calendar.slots)
     groups = setup.groups if isinstance(setup, SfcSetup | GridSetup | TrusteeSetup) else {}
-    rus = [len(ru) + 3 for members in groups.values() for ru in members]
-    names = rus if terms.blind else [len(group) + 3 for group in groups]
-    left_out = sum(names) + _ABSENCE * len(names)
+    rus = [ru for members in groups.values() for ru in members]
+    names = rus if terms.blind else list(groups)
+    left_out = size(names, NAME_AND_REASON)
     award = slots * (_STAMP + _PRICE + _NUMBER + 3) + (_SIGNATURE if terms.blind else 0)
     owed = sum(len(group) + 4 + _NUMBER for group in groups)
     result = slots * _SETTLED if observed else 0
     usual = [_tariff(retail, feed_in), award, slots * (_STAMP + _NUMBER) + owed, result]
-    worst = [award + slots * sum(names), result and result + slots * left_out]
+    worst = [award + slots * size(names, NAME), result and result + slots * left_out]
     if terms.blind:
         outcome = award + 2 * slots * _NUMBER
         counts = _fullest_window(terms, terms.blind.margin, terms.blind.step, retail, feed_in) or [1]
@@ -63,13 +64,15 @@ def needs_of(
         tried = _PRICE + 2 * _NUMBER
         usual += [slots * (3 + at_once * _NUMBER), observed * slots * (_TRIED + at_once * tried)]
         worst += [observed * (slots * (_TRIED + in_all * tried) + left_out)]
-        worst += [slots * (_STAMP + 3 + in_all * _PRICE) + sum(sorted(rus)[-_NAMED_IN_A_RETRY:])]
+        worst += [
+            slots * (_STAMP + 3 + in_all * _PRICE) + size(sorted(rus, key=len)[-_NAMED_IN_A_RETRY:], NAME)
+        ]
     frame = _FRAME + (_AUTH if terms.signed else 0)
     return Needs(terms, *(min(frame + max(sizes), topics.MAX_BYTES) for sizes in (usual, usual + worst)))
 
 
-def _base64(size: int) -> int:
-    return math.ceil(size / 3) * 4
+def _base64(length: int) -> int:
+    return math.ceil(length / 3) * 4
 
 
 def _tariff(retail: Array | None, feed_in: Array | None) -> int:

@@ -43,9 +43,9 @@ def equip(
     setup, terms = party.setup, party.terms
     if setup.role == "observer" or (setup.role == "ru" and setup.external):
         raise FolderError(f"{path}: this place is not for one of the market's own agents")
-    series, keys = folder.inputs().arrays(terms.calendar.slots), keys_of(party, secrets)
+    series, (key, keys) = folder.inputs().arrays(terms.calendar.slots), keys_of(party, secrets)
     store = folder.store(secrets, durable)
-    own = Equipment(party.id, terms, setup, series, store, _key(secrets), keys, response, observed, pace)
+    own = Equipment(party.id, terms, setup, series, store, key, keys, response, observed, pace)
     return own, login_of(party, secrets), store
 
 
@@ -55,19 +55,13 @@ def open_agent(path: Path, *, durable: bool = False, observed: bool = False, pac
     return Agent(machine_of(own), login, store, own.rus, own.keys)
 
 
-def _key(secrets: Secrets) -> X25519PrivateKey | None:
-    """Version 1 gave the SFC and the observer none."""
-    return (
-        X25519PrivateKey.from_private_bytes(bytes.fromhex(secrets.private_key))
-        if secrets.private_key
-        else None
-    )
-
-
-def keys_of(party: Party, secrets: Secrets) -> Keys | None:
-    """None unless the market is signed."""
+def keys_of(party: Party, secrets: Secrets) -> tuple[X25519PrivateKey | None, Keys | None]:
+    """Its private key, which version 1 gave neither the SFC nor the observer, and a signed market's keys."""
+    key = None
+    if secrets.private_key:
+        key = X25519PrivateKey.from_private_bytes(bytes.fromhex(secrets.private_key))
     if not party.terms.signed:
-        return None
-    if party.keyring is None or (key := _key(secrets)) is None:
+        return key, None
+    if party.keyring is None or key is None:
         raise FolderError(f"{party.id}: this market is signed, but the folder lacks its keys; enrol anew")
-    return Keys(party.id, party.keyring, key, secrets.signing_key)
+    return key, Keys(party.id, party.keyring, key, secrets.signing_key)

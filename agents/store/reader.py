@@ -9,6 +9,7 @@ import sqlite3
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,6 +39,11 @@ class View(Records):
             self._db = connect(self._address, pragmas if self.replay else "")
         return self._db
 
+    @cached_property
+    def seal(self) -> Seal | None:
+        """Asking for it checks the whole store, once."""
+        return self.verify()
+
     def __enter__(self) -> "View":
         return self
 
@@ -61,7 +67,7 @@ def reading(path: Path) -> Iterator[View]:
             try:
                 logged = log_of(path).exists()
                 books = _with_log(path, stack) if logged else stack.enter_context(View(path, path, False))
-                commits.check(books, books.verify(), count)
+                commits.check(books, books.seal, count)
             except StoreError:
                 if tries_left:
                     continue
@@ -94,7 +100,7 @@ class _Progress(NamedTuple):
 def _progress(books: View) -> _Progress | None:
     """None if the books are damaged."""
     with suppress(StoreError, AttributeError):
-        seal = books.verify() or Seal(0, 0)
+        seal = books.seal or Seal(0, 0)
         rows = books.execute(f"SELECT count(*) FROM books WHERE name IN {_ONLY_GROW}").fetchone()[0]
         sent = (books.get("tally", 0) or {}).get("sent", 0)
         return _Progress(books.get(BINDING, 0), (seal.commits, rows, sent))

@@ -42,8 +42,7 @@ class Seal(NamedTuple):
 
     @property
     def row(self) -> Row:
-        text = b"[%d,%d]" % self
-        return SEAL, 0, text.decode(), checksum(SEAL, 0, text)
+        return row_of(SEAL, 0, self)
 
 
 def checksum(table: str, key: int, value: bytes) -> int:

@@ -42,9 +42,8 @@ def open_party(
 def open_observer(path: Path, trace: Path, strangers: Sequence[str] = ()) -> Agent:
     folder = Folder(path)
     party, secrets = folder.party(), folder.secrets()
-    return Recorder(
-        Observer(party.terms), login_of(party, secrets), trace, strangers, keys_of(party, secrets)
-    )
+    _, keys = keys_of(party, secrets)
+    return Recorder(Observer(party.terms), login_of(party, secrets), trace, strangers, keys)
 
 
 def injected(agent: Agent) -> Counter[str]:

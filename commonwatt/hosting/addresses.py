@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from ipaddress import ip_address
 from pathlib import Path
 
 from commonwatt.agents.address import Address, AddressError, parse_addresses
+from commonwatt.broker.cluster import loopback
 from commonwatt.broker.tls import CA
 from commonwatt.errors import InputError
 from commonwatt.hosting.parties import as_bad_input
@@ -32,7 +32,7 @@ def brokers_for(
     if ca and not any(address.tls for address in addresses):
         raise InputError("a CA applies only to a broker at mqtts:// or wss://")
     for address in addresses:
-        if not address.tls and not _is_loopback(address.host):
+        if not address.tls and not loopback(address.host):
             log.warning("warning: %s has no TLS: the password and all messages travel in the clear", address)
     return addresses
 
@@ -50,10 +50,3 @@ def _listed(path: Path) -> list[str]:
     if not urls:
         raise InputError(f"{path}: names no broker; add its URL there, or give --broker")
     return list(urls.values())
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

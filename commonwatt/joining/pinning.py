@@ -21,12 +21,7 @@ from commonwatt.hosting.parties import as_bad_input
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation, RosterFile
 from commonwatt.joining.invitation import Community, community_of
-from commonwatt.joining.request import (
-    SECRETS,
-    UNPINNED,
-    Unpinned,
-    mean_feed_in,
-)
+from commonwatt.joining.request import SECRETS, UNPINNED, Unpinned, mean_feed_in
 from commonwatt.joining.roster import JoinedRoster, fingerprint, read_roster
 from commonwatt.output import atomic
 from commonwatt.protocol.roster import PublicKeys

@@ -60,7 +60,7 @@ class _Results:
         run, manifest = self._run, self._manifest
         write_csv(run.slots, SLOT_COLUMNS, self._slot_rows())
         clearing = self._clearing()
-        for hub in manifest.terms.hubs[2:]:
+        for hub in set(manifest.terms.hubs) - {SFC, GRID}:
             with self._books(hub):
                 pass  # Only its tally counts here.
         write_csv(run.rus, RU_COLUMNS, counting(self._ru_rows(), SCORED, len(manifest.names), report))

@@ -177,9 +177,10 @@ def _check(run: Run) -> list[str]:
         raise InputError(f"{file}: {external[0]!r} is external, and a study cannot score it")
     if run.solver == "exact":
         acting = [f"{unit.name!r} behaviour" for unit in scenario.rus if unit.behaviour != "honest"][:1]
-        acting += ["[sfc] behaviour"] * (scenario.behaviour != "honest") + ["[faults]"] * bool(
-            scenario.faults
-        )
+        if scenario.behaviour != "honest":
+            acting.append("[sfc] behaviour")
+        if scenario.faults:
+            acting.append("[faults]")
         if acting:
             cause = "the exact solver sends no messages; use the broker"
             raise InputError(*(f"{file}: {place}: {cause}" for place in acting))

@@ -83,7 +83,10 @@ class BlindRu(Ru):
 
     def _remark_on(self, sweep: Sweep, energy: NDArray[np.uint64]) -> None:
         """Nobody else sees a bid, so only the home can say what is odd in it."""
-        when = self.calendar.local(sweep.window.start).isoformat
+
+        def when() -> str:
+            return self.calendar.local(sweep.window.start).isoformat()
+
         if energy.max() == sweep.most_offer:
             self.notice(
                 f"its offers in the window at {when()} are cut to {sweep.most_offer / self._per_kwh:,.6g} kWh, "

@@ -22,8 +22,9 @@ class BlindSearch(Negotiation):
         window = market.terms.window(slots[0].index)
         self._sweep = window_sweep(market.terms, window, *market.tariffs.over(window))
         demand = tuple(max(supply.slot.demand, 0.0) for supply in slots)
-        self._unsearchable = {window[at] for at in unsearchable(self._sweep, demand)}
-        for at in sorted(index - window.start for index in self._unsearchable):
+        too_large = unsearchable(self._sweep, demand)
+        self._unsearchable = {window[at] for at in too_large}
+        for at in too_large:
             market.notice(
                 f"no trade in the slot at {market.terms.calendar.local(window[at]).isoformat()}: its demand of "
                 f"{demand[at]:,.6g} kWh is above {self._sweep.slots[at].most_demand:,.6g}, the most that a blind "

@@ -36,7 +36,7 @@ class Ledger:
         once = {name: absent[0][name] for name in throughout(absent, NAME_AND_REASON)}
         for supply, turnout in zip(negotiation.slots, turnouts, strict=True):
             own = {name: why for name, why in turnout.left_out.items() if name not in once}
-            row, share = self._settle_slot(supply, turnout._replace(left_out=own) if once else turnout)
+            row, share = self._settle_slot(supply, turnout._replace(left_out=own))
             rows.append(row)
             shares.append(share)
             if month := self._month_ending_at.get(supply.index + 1):

@@ -312,9 +312,7 @@ class Sfc(Machine):
         match self.phase:
             case Phase.OPENING:
                 self._waiting.discard(party)
-            case Phase.DELIVERING if party == GRID and status.next == self.calendar.stamp(
-                self.calendar.slots
-            ):
+            case Phase.DELIVERING if party == GRID and status.next == self.calendar.stamp(self._ledger.next):
                 DELIVERED.put(self._books, True)
                 self._waiting.clear()
             case Phase.CLOSING if status.state == "done":

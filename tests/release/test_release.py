@@ -22,6 +22,7 @@ from commonwatt.runs.tables import read_table
 from commonwatt.simulation.results import write_results
 from tests.support import cli, files_of, invoke
 from tests.support.outages import assert_undisturbed
+from tests.support.traces import assert_opens_whole_and_is_audited
 
 HERE = Path(__file__).parent
 FINISHED = HERE / "stored" / "finished"
@@ -69,10 +70,7 @@ def test_the_stored_form_of_the_summary_is_unchanged(tmp_path):
 
 @pytest.mark.parametrize("name", ["finished", "interrupted"])
 def test_a_trace_opens_whole_and_is_audited(stored, name):
-    lines = (stored / name / "trace.jsonl").read_text(encoding="utf-8").splitlines()
-    assert json.loads(invoke("trace", name, "--json")) == list(map(json.loads, lines))
-    assert "home-3" in invoke("trace", name)
-    assert json.loads(invoke("audit", name, "--json"))["slots"] >= 4
+    assert_opens_whole_and_is_audited(stored / name)
 
 
 def test_the_books_give_the_same_results_and_a_page(stored):

@@ -15,6 +15,7 @@ from commonwatt.runs.tables import read_table
 from commonwatt.simulation.results import write_results
 from tests.support import cli, files_of, invoke
 from tests.support.mosquitto import Mosquitto, free_port, needs_mosquitto
+from tests.support.traces import assert_opens_whole_and_is_audited
 
 HERE = Path(__file__).parent / "version2"
 FINISHED = HERE / "stored" / "finished"
@@ -57,10 +58,7 @@ def test_its_books_give_the_same_results(stored):
 
 @pytest.mark.parametrize("name", ["finished", "interrupted"])
 def test_a_trace_opens_whole_and_is_audited(stored, name):
-    lines = (stored / name / "trace.jsonl").read_text(encoding="utf-8").splitlines()
-    assert json.loads(invoke("trace", name, "--json")) == list(map(json.loads, lines))
-    assert "home-3" in invoke("trace", name)
-    assert json.loads(invoke("audit", name, "--json"))["slots"] >= 4
+    assert_opens_whole_and_is_audited(stored / name)
 
 
 def test_a_run_that_was_killed_in_mid_search_resumes(stored):

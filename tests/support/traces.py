@@ -1,5 +1,6 @@
 """Run folders whose traces were played on the bench, so that their faults are the same every time."""
 
+import json
 from functools import cache, partial
 from unittest.mock import patch
 
@@ -9,7 +10,7 @@ from commonwatt.protocol import topics
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.parties import Equipment
 from commonwatt.simulation.enrolment import manifest_of
-from tests.support import community
+from tests.support import community, invoke
 from tests.support.bench import Bench, Cast
 
 
@@ -72,3 +73,11 @@ def overasked(base):
     document = community(offers="blind", step=5)
     document["sfc"]["behaviour"] = "overask"
     return Recorded(document).play(base / "overasked-run")
+
+
+def assert_opens_whole_and_is_audited(run):
+    """For the runs that releases stored."""
+    lines = (run / "trace.jsonl").read_text(encoding="utf-8").splitlines()
+    assert json.loads(invoke("trace", run, "--json")) == list(map(json.loads, lines))
+    assert "home-3" in invoke("trace", run)
+    assert json.loads(invoke("audit", run, "--json"))["slots"] >= 4
