@@ -13,7 +13,7 @@ from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.messages import Status
 from commonwatt.protocol.parties import Equipment, machine_of
-from commonwatt.protocol.ru.household import Response
+from commonwatt.protocol.ru.response import Responder, Response
 
 
 def login_of(party: Party, secrets: Secrets) -> Login:
@@ -35,7 +35,7 @@ def equip(
     durable: bool = False,
     observed: bool = False,
     pace: float = 0.0,
-    response: Response | None = None,
+    response: Response | Responder | None = None,
 ) -> tuple[Equipment, Login, Store]:
     """All that any party but the observer is built from. `observed` and `pace` concern the SFC, `response` an RU."""
     folder = Folder(path)

@@ -10,20 +10,42 @@ from typing import TYPE_CHECKING, Any
 from commonwatt.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from commonwatt.protocol.ru.household import Home
+    from commonwatt.memory.pricing import SlotMarket
+    from commonwatt.memory.result import simulate
+    from commonwatt.protocol.ru.response import Home, Sale
     from commonwatt.scenario.loader import load
     from commonwatt.scenario.model import Scenario
-    from commonwatt.simulation.api import Result, run, run_async
+    from commonwatt.simulation.api import Result, read_run, run, run_async
+    from commonwatt.studies.api import study
 
-__all__ = ["Home", "InputError", "Result", "RunError", "Scenario", "load", "run", "run_async"]
+__all__ = [
+    "Home",
+    "InputError",
+    "Result",
+    "RunError",
+    "Sale",
+    "Scenario",
+    "SlotMarket",
+    "load",
+    "read_run",
+    "run",
+    "run_async",
+    "simulate",
+    "study",
+]
 
 _HOMES = {
-    "Home": "protocol.ru.household",
+    "Home": "protocol.ru.response",
+    "Sale": "protocol.ru.response",
     "load": "scenario.loader",
     "Scenario": "scenario.model",
     "Result": "simulation.api",
+    "read_run": "simulation.api",
     "run": "simulation.api",
     "run_async": "simulation.api",
+    "SlotMarket": "memory.pricing",
+    "simulate": "memory.result",
+    "study": "studies.api",
 }
 
 

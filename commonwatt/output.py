@@ -13,6 +13,9 @@ from typing import TextIO
 from commonwatt.errors import InputError, RunError
 from commonwatt.scenario.names import slug
 
+DECIMALS = 9
+"""Of a number in a CSV file."""
+
 
 def claim(out: Path | None, name: str, marker: str) -> Path:
     """Take a folder that holds nothing: `out`, or else a new one under runs/ that is named for `name`.
@@ -71,7 +74,7 @@ def atomic(path: Path) -> Iterator[TextIO]:
 def cell(value: object) -> object:
     """A CSV cell: numbers without float noise, and text that a spreadsheet will not run as a formula."""
     if isinstance(value, float):
-        return f"{round(float(value), 9) + 0.0:.9f}".rstrip("0").rstrip(".")
+        return f"{round(float(value), DECIMALS) + 0.0:.{DECIMALS}f}".rstrip("0").rstrip(".")
     if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("'\t\r")):
         return "'" + value
     return value

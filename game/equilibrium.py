@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.game import ru
 from commonwatt.game.arrays import Array, Values
-from commonwatt.game.cost import bought, cost, turning_price
+from commonwatt.game.cost import CostModel, bought, cost, turning_price
 from commonwatt.game.search import Curve, Slot, best, sweep_prices
 
 
@@ -20,6 +20,15 @@ class Equilibrium(NamedTuple):
     offers: Array
     bought: float
     cost: float
+
+
+class Slots(NamedTuple):
+    """Many slots at once. The RUs' values are then by slot and RU."""
+
+    demand: Array
+    retail: Array
+    feed_in: Array
+    model: CostModel
 
 
 def supply(prices: Values, k: Values, generation: Values, essential: Values) -> Array:
@@ -88,32 +97,30 @@ def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Ar
     return np.sort(np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])])))
 
 
-def centralised(slot: Slot, k: Values, generation: Values, essential: Values) -> Array:
+def centralised(slot: Slot | Slots, k: Values, generation: Values, essential: Values) -> Array:
     """The consumption that a planner who knew every RU would choose, to maximise `welfare`.
 
     Each RU answers the worth of one more kWh. Under the "paper" cost that is the retail price. Under the
     "capped" cost it falls, no lower than the feed-in price, until supply no longer exceeds demand.
     """
     k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
-    low = max(slot.feed_in, 0.0)
-    worth = max(slot.retail, low)
-    if slot.model == "capped" and supply(worth, k, generation, essential) > slot.demand:
+    low = np.maximum(slot.feed_in, 0.0)
+    worth = np.maximum(slot.retail, low)
+    if slot.model == "capped" and (supply(worth, k, generation, essential) > slot.demand).any():
         for _ in range(60):
             middle = (low + worth) / 2
-            if supply(middle, k, generation, essential) > slot.demand:
-                worth = middle
-            else:
-                low = middle
-    return ru.best_response(worth, k, generation, essential)
+            over = supply(middle, k, generation, essential) > slot.demand
+            low, worth = np.where(over, low, middle), np.where(over, middle, worth)
+    return ru.best_response(worth[..., None], k, generation, essential)
 
 
-def welfare(slot: Slot, k: Values, generation: Values, consumption: Values) -> float:
+def welfare(slot: Slot | Slots, k: Values, generation: Values, consumption: Values) -> float:
     """The RUs' utility plus the SFC's saving. The price between them cancels out.
 
     The paper's social cost is `retail·demand` less this.
     """
     k, generation, consumption = np.broadcast_arrays(k, generation, consumption)
-    export_price = max(slot.feed_in, 0.0)
-    taken = bought((generation - consumption).sum(), slot.demand, slot.model)
-    exported = ru.utility(k, generation, consumption, export_price).sum()
-    return float(exported + max(slot.retail - export_price, 0.0) * taken)
+    export_price = np.maximum(slot.feed_in, 0.0)
+    taken = bought((generation - consumption).sum(axis=-1), slot.demand, slot.model)
+    exported = ru.utility(k, generation, consumption, export_price[..., None]).sum()
+    return float(exported + (np.maximum(slot.retail - export_price, 0.0) * taken).sum())

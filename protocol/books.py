@@ -118,7 +118,7 @@ CLOSED = Table("closed", bool)
 # An RU.
 
 
-class Sale(Record):
+class StoredSale(Record):
     """One window. A price is in wire units, and None where this RU did not trade; `offered` is in kWh."""
 
     prices: list[int | None]
@@ -131,7 +131,7 @@ class Sale(Record):
     answered: bool = False
 
     @model_validator(mode="after")
-    def _has_every_slot(self) -> "Sale":
+    def _has_every_slot(self) -> "StoredSale":
         if not len(self.prices) == len(self.shares) == len(self.offered) == len(self.feed_in or self.prices):
             raise ValueError("its lists differ in length")
         return self
@@ -150,9 +150,10 @@ class Answers(NamedTuple):
     """At each price of each slot: kWh, or whole milliwatt-hours where offers are masked."""
 
 
-SALES = Table("sales", Sale)
+SALES = Table("sales", StoredSale)
 ANSWERS = Table("answers", Answers)
 OWN_BIDS = Table("own-bids", StoredBid)
+"""Blind: what a response function answered. They are kept, since the audit cannot work them out again."""
 RECEIPTS = Table("receipts", str)
 """The month's name, by its number in the run."""
 

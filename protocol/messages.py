@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from commonwatt.game.supply import Absence
 from commonwatt.protocol.units import MAX_PRICE, PER_CENT
 
 Stamp = Annotated[int, Field(ge=0, lt=2**40, description="A slot's start, in UTC seconds.")]
@@ -35,7 +36,6 @@ Reason = Literal[
     "unconfirmed",
 ]
 Stage = Literal["search", "check", "second-search"]
-Absence = Literal["silent", "away", "refused", "impossible"]
 
 
 class Frozen(BaseModel):

@@ -17,8 +17,9 @@ from commonwatt.protocol.grid.machine import Grid
 from commonwatt.protocol.machine import Machine
 from commonwatt.protocol.offers import DirectReader, DirectWriter, MaskedReader, MaskedWriter
 from commonwatt.protocol.ru.blind import BlindRu
-from commonwatt.protocol.ru.household import Household, Response
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.machine import Place
+from commonwatt.protocol.ru.response import Responder, Response
 from commonwatt.protocol.ru.rounds import RoundsRu
 from commonwatt.protocol.sfc.blind import BlindSearch
 from commonwatt.protocol.sfc.machine import Sfc
@@ -38,7 +39,7 @@ class Equipment:
     key: X25519PrivateKey | None
     keys: Keys | None
     """In a signed market."""
-    response: Response | None = None
+    response: Response | Responder | None = None
     """An RU's own way of answering prices."""
     observed: bool = False
     """Whether the SFC reports its working to an observer."""
@@ -85,9 +86,11 @@ def _rules(own: Equipment, rounds: type[Rounds], computation: type[Computation])
 
 def _ru(own: Equipment, setup: RuSetup, key: X25519PrivateKey) -> Machine:
     terms, household, writer = own.terms, Household(**own.series), DirectWriter()
+    response = own.response
+    responder = response if response is None or isinstance(response, Responder) else Responder(response)
     place = Place(own.me, terms, setup.grid_key, own.books, setup.group, books_feed_in=terms.signed)
     if terms.blind and own.keys:
-        return BlindRu(place._replace(counted_as=own.me), household, own.response, own.keys, terms.blind)
+        return BlindRu(place._replace(counted_as=own.me), household, responder, own.keys, terms.blind)
     if terms.offers == "masked":
         writer = MaskedWriter(Masker(terms.community, own.me, key, setup.peers), terms.price_budget)
-    return RoundsRu(place, household, own.response, writer)
+    return RoundsRu(place, household, responder, writer)

@@ -4,6 +4,7 @@ Both follow from the tariff and the pinned terms, so every party works out the s
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from hashlib import sha256
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Integers
 from commonwatt.game.search import Slot, sweep_prices
 from commonwatt.protocol.crypto.masks import blocks_of
 from commonwatt.protocol.terms import BlindTerms, Terms
@@ -94,6 +95,12 @@ def window_sweep(terms: Terms, window: range, retail: tuple[int, ...], feed_in: 
     return Sweep(window, terms.calendar.stamps(window), retail, feed_in, slots)
 
 
+def distinct_sweeps(terms: BlindTerms, retail: Array, feed_in: Array) -> tuple[Iterator[SlotSweep], Integers]:
+    """For a tariff in cents: a sweep for each pair of prices that occurs, and the number of each slot's."""
+    pairs, which = np.unique(retail + 1j * feed_in, return_inverse=True)  # Far quicker than unique rows.
+    return (slot_sweep(terms, to_wire(pair.real), to_wire(pair.imag)) for pair in pairs.tolist()), which
+
+
 class Limits(NamedTuple):
     prices: int
     """The most in any window, and so in one message."""
@@ -105,9 +112,8 @@ class Limits(NamedTuple):
 
 def limits(terms: BlindTerms, retail: Array, feed_in: Array, horizon: int) -> Limits:
     """For a whole run's tariff, in cents. Check first that no one slot has too many prices to list."""
-    tariffs, which = np.unique(np.array([retail, feed_in]).T, axis=0, return_inverse=True)
-    sweeps = (slot_sweep(terms, *map(to_wire, tariff)) for tariff in tariffs.tolist())
+    sweeps, which = distinct_sweeps(terms, retail, feed_in)
     sizes, bits, demand = np.array([(len(s.prices), s.offer_bits, s.most_demand) for s in sweeps]).T
-    in_windows = np.add.reduceat(sizes[which.ravel()], np.arange(0, len(retail), horizon))
+    in_windows = np.add.reduceat(sizes[which], np.arange(0, len(retail), horizon))
     offer = min((2 ** int(bits.min()) - 1) / terms.per_kwh, MAX_OFFER)
-    return Limits(int(in_windows.max()), offer, demand[which.ravel()])
+    return Limits(int(in_windows.max()), offer, demand[which])

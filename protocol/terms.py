@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from commonwatt.game.cost import CostModel
+from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.calendar import Calendar
 
 SFC, GRID, TRUSTEE, OBSERVER = "sfc", "grid", "trustee", "observer"
@@ -12,7 +13,6 @@ THREE = (SFC, GRID, TRUSTEE)
 """The parties that compute in a blind market, in the order of their places in the secret sharing."""
 Role = Literal["sfc", "grid", "trustee", "ru", "observer"]
 Offers = Literal["direct", "masked", "blind"]
-SearchMethod = Literal["sweep", "probe"]
 Behaviour = Literal["honest", "snoop", "overask", "split", "tamper"]
 RuBehaviour = Literal["honest", "nonsense"]
 Groups = dict[str, tuple[str, ...]]

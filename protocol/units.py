@@ -1,5 +1,9 @@
 """The units and limits of the wire. Masks, budgets and stores use these same integers."""
 
+import numpy as np
+
+from commonwatt.game.arrays import Array
+
 PER_CENT = 1_000_000
 """A price travels as a whole number of millionths of a cent."""
 
@@ -34,3 +38,8 @@ def to_wire(cents: float) -> int:
 
 def to_cents(price: int) -> float:
     return price / PER_CENT
+
+
+def as_announced(cents: Array) -> Array:
+    """A tariff as the other parties hear it."""
+    return np.asarray(np.rint(cents * PER_CENT) / PER_CENT)

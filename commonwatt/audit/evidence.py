@@ -1,21 +1,24 @@
 """Reading a run folder: each party's view on the one hand, and the truth on the other."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from commonwatt.agents.folder import FolderError
+from commonwatt.agents.folder import STORE, FolderError
+from commonwatt.agents.store import StoreError, reading
 from commonwatt.audit.curves import Curve
-from commonwatt.audit.view import Flags, View
+from commonwatt.audit.view import View
 from commonwatt.errors import InputError
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.game.ru import offer
 from commonwatt.protocol.attendance import Attendance
+from commonwatt.protocol.books import OWN_BIDS
 from commonwatt.protocol.messages import Award, Outcome, Price
 from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.sweep import window_sweep
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.runs.folder import RunFolder
@@ -25,6 +28,10 @@ log = logging.getLogger("commonwatt.audit")
 
 # The other kinds hold no RU's values. `search` and `result` only restate what the SFC made of the offers.
 _TELLING = frozenset({"tariff", "price", "offer", "outcome", "award", "invoice"})
+
+
+Bids = dict[int, Integers]
+"""By slot, a home's units of energy at each price of the sweep."""
 
 
 class Truth(NamedTuple):
@@ -97,15 +104,39 @@ def truth_of(homes: Sequence[Household | None], retail: Array) -> Truth:
     return Truth(k, generation, offer(dearest, k, generation, essential) > 0)
 
 
-def curves_of(homes: Sequence[Household], view: View, slots: int, per_kwh: int) -> list[Curve]:
+def read_bids(run: RunFolder, view: View) -> dict[int, Bids] | None:
+    """By column, what each RU with a response function answered. None if some RU's books no longer hold that."""
+    terms, found = run.manifest.terms, {}
+    for ru in run.manifest.custom:
+        column, bids = view.roster.position[ru], Bids()
+        try:
+            with reading(run.party(ru).path / STORE) as books:
+                for first, stored in OWN_BIDS.scan(books):
+                    sweep = window_sweep(terms, terms.window(first), stored.retail, stored.feed_in)
+                    ends = np.cumsum(list(map(len, sweep.prices)))
+                    bids.update(zip(sweep.window, np.split(np.array(stored.energy), ends), strict=False))
+        except StoreError:
+            return None
+        searched = [slot for slot, outcome in view.outcomes.items() if outcome.demand and view.sweep(slot)]
+        if any(slot not in bids for slot in searched if ru not in view.outcomes[slot].left_out):
+            return None
+        found[column] = bids
+    return found
+
+
+def curves_of(
+    homes: Sequence[Household], bids: Mapping[int, Bids], view: View, slots: int, per_kwh: int
+) -> list[Curve]:
     """What two of a blind market's three could open. The trace keeps no share, so the offers are made again."""
     k, generation, essential = _columns(homes, slots, "stated_k", "generation", "essential")
     searched = [slot for slot in view.outcomes if slot < slots and generation[slot].any()]
     curves = []
     for slot, counted in zip(searched, view.counted(searched), strict=True):
         prices = np.array(view.sweep(slot)) / PER_CENT
-        kwh = offer(prices[:, None], k[slot, counted], generation[slot, counted], essential[slot, counted])
-        units = np.rint(kwh * per_kwh)
+        units = np.rint(offer(prices[:, None], k[slot], generation[slot], essential[slot]) * per_kwh)
+        for column, own in bids.items():
+            units[:, column] = own.get(slot, 0) if len(prices) else 0
+        units = units[:, counted]
         curves.append(Curve(slot, prices, units.sum(axis=1) / per_kwh, (units > 0).sum(axis=1)))
     return curves
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from commonwatt.audit.view import Answers, Flags
-from commonwatt.game.arrays import Array
+from commonwatt.audit.view import Answers
+from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.units import MAX_OFFER, PER_KWH
 
 

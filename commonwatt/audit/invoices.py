@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.audit.opened import slope_bounds
-from commonwatt.audit.view import Flags, Opened, View
-from commonwatt.game.arrays import Array
+from commonwatt.audit.view import Opened, View
+from commonwatt.game.arrays import Array, Flags
 
 _ROUNDS = 60
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from commonwatt.audit.view import Flags, Opened
-from commonwatt.game.arrays import Array
+from commonwatt.audit.view import Opened
+from commonwatt.game.arrays import Array, Flags
 
 _METER_STEPS = sorted(
     m for a, b, c in product(range(9), range(3), range(7)) if 100 <= (m := 2**a * 3**b * 5**c) <= 200_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from commonwatt.audit.curves import read_curves
-from commonwatt.audit.evidence import Truth, curves_of, read_households, read_views, truth_of
+from commonwatt.audit.evidence import Truth, curves_of, read_bids, read_households, read_views, truth_of
 from commonwatt.audit.inference import Inference, infer
 from commonwatt.audit.scoring import Decoys, Range, Score, close, score
 from commonwatt.audit.verdict import PAIRS, collusion, verdict
@@ -27,9 +27,11 @@ def audit(
     colluding pairs learn in a blind market. The fields are described in docs/privacy.md. Raises `InputError` if
     the run has no trace.
     """
-    if max_slots is not None and max_slots < 1:
-        raise InputError(f"the number of slots to audit should be at least 1, not {max_slots}")
-    if k_range and not 0 < k_range[0] <= k_range[1] < math.inf:
+    if max_slots is not None and (type(max_slots) is not int or max_slots < 1):
+        raise InputError(
+            f"the number of slots to audit should be a whole number of at least 1, not {max_slots}"
+        )
+    if k_range and not (len(k_range) == 2 and 0 < k_range[0] <= k_range[1] < math.inf):
         raise InputError("the range of k should be two numbers above 0, the lower first")
     views, slots = read_views(run, max_slots)
     homes, everything, blind = read_households(run), views["broker"], run.manifest.terms.blind
@@ -52,8 +54,8 @@ def audit(
         report["k_range"] = list(decoys.k_range)
     if blind and pairs:
         known, together = [home for home in homes if home], {}
-        if len(known) == len(homes) and not (run.manifest.custom or run.manifest.external):
-            found = read_curves(curves_of(known, everything, slots, blind.per_kwh), slots, len(homes))
+        if len(known) == len(homes) and (bids := read_bids(run, everything)) is not None:
+            found = read_curves(curves_of(known, bids, everything, slots, blind.per_kwh), slots, len(homes))
             # With the curve in hand, only the grid has anything to add: the invoices.
             without, with_grid = (
                 _scores(views[party], infer(views[party], slots, found), truth, decoys)

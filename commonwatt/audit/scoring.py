@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from commonwatt.audit.inference import Guesses
-from commonwatt.audit.view import Flags
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.attendance import Attendance
 
 TOLERANCE = 0.01

@@ -11,7 +11,7 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from numpy.typing import NDArray
 
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.crypto.sealing import Total, unseal
 from commonwatt.protocol.messages import Award, Invoice, Message, Offer, Outcome, Price, Tariff
@@ -20,8 +20,6 @@ from commonwatt.protocol.sweep import slot_sweep
 from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.topics import Dropped
 from commonwatt.protocol.units import MAX_OFFER, PER_CENT, to_wire
-
-Flags = NDArray[np.bool_]
 
 
 class Answers(NamedTuple):

@@ -72,10 +72,11 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
     retail, feed_in = (
         Money(scenario.currency).prices(v.min(), v.max()) for v in (scenario.retail, scenario.feed_in)
     )
+    horizon = f"{market.horizon}{' (auto)' * scenario.auto_horizon}"
     rows = [
         ("Name", scenario.name),
         ("Time", f"{counted(calendar.slots, 'slot')} of {calendar.minutes} minutes, {span}"),
-        ("Market", f"{market.offers} offers, {search}, {market.cost} cost, horizon {market.horizon}"),
+        ("Market", f"{market.offers} offers, {search}, {market.cost} cost, horizon {horizon}"),
         ("Tariff", f"retail {retail}, feed-in {feed_in}"),
         ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all, {scenario.behaviour}"),
     ]

@@ -73,6 +73,7 @@ def run(
         for folder in folders:
             error.add_note(_how_to_finish(folder, bool(broker)))
         raise
+    assert result.folder
     try:
         print(json.dumps(result.summary) if as_json else describe_run(result.folder), flush=True)
     except OutputError as error:

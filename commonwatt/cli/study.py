@@ -24,8 +24,10 @@ def study(
     ] = None,
     seeds: Annotated[int | None, typer.Option(metavar="N", help="Repeat with seeds 0 to N-1.")] = None,
     solver: Annotated[
-        str | None, typer.Option(metavar="broker|exact", help="What settles each run. Default: broker.")
+        str | None,
+        typer.Option(metavar="broker|memory|exact", help="What settles each run. Default: broker."),
     ] = None,
+    audit: Annotated[bool, typer.Option("--audit", help="Add each run's privacy scores as columns.")] = False,
     plot: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="What to plot. Default: saving_percent.")
     ] = None,
@@ -37,11 +39,12 @@ def study(
 ) -> None:
     """Vary scenario keys over values and seeds, giving a CSV file and a plot."""
     from commonwatt.studies.design import read_study
+    from commonwatt.studies.labels import Label
     from commonwatt.studies.plot import means, varying
     from commonwatt.studies.solvers import SOURCES
     from commonwatt.studies.study import run_study
 
-    asked = read_study(file, vary or (), seeds=seeds, solver=solver, plot=plot or None)
+    asked = read_study(file, vary or (), seeds=seeds, solver=solver, audit=audit or None, plot=plot or None)
     with progress_bar("Runs") as progress:
         folder, rows, interrupted = run_study(asked, out, jobs, progress)
     where = folder / "study.csv"
@@ -51,7 +54,7 @@ def study(
     if as_json:
         print(json.dumps({"version": 1, "folder": str(folder), "runs": rows}))
     else:
-        head, *body = means(asked, rows)
+        head, *body = means(asked, rows, list(map(Label, varying(asked))), list(map(Label, asked.plot)))
         print(f"{plain(asked.name)}: {counted(len(rows), 'run')}, settled by {SOURCES[asked.solver]}\n")
         print(table([head, *body[:_ROWS_SHOWN]], left=len(varying(asked))))
         if len(body) > _ROWS_SHOWN:

@@ -13,9 +13,8 @@ import numpy as np
 from commonwatt.game.arrays import Array
 from commonwatt.game.probe import ROUNDS, probe_prices
 from commonwatt.game.slopes import Line, read_lines
-from commonwatt.protocol.messages import Absence
+from commonwatt.game.supply import Absence, SlotSupply
 from commonwatt.protocol.sfc.rounds import Rounds
-from commonwatt.protocol.sfc.supply import SlotSupply
 from commonwatt.protocol.terms import Behaviour, Terms
 from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE, to_cents, to_wire
 

@@ -42,7 +42,7 @@ class PlannedAttendance(Attendance):
         self._planned = [
             (ru, range(stamp(span.start), stamp(span.stop)))
             for ru in faults.offline
-            for span in faults.absences(ru, terms)
+            for span in faults.absences(ru, terms.horizon, terms.calendar.slots)
         ]
 
     def refresh(self, stamp: int) -> None:

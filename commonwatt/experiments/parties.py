@@ -15,7 +15,7 @@ from commonwatt.experiments.recorder import Recorder
 from commonwatt.protocol.machine import Follower, Machine
 from commonwatt.protocol.observer import Observer
 from commonwatt.protocol.parties import Equipment, machine_of
-from commonwatt.protocol.ru.household import Response
+from commonwatt.protocol.ru.response import Responder, Response
 from commonwatt.protocol.terms import RuSetup, SfcSetup, TrusteeSetup
 from commonwatt.scenario.faults import Faults
 
@@ -28,7 +28,7 @@ def open_party(
     durable: bool = False,
     observed: bool = False,
     pace: float = 0.0,
-    response: Response | None = None,
+    response: Response | Responder | None = None,
     faults: Faults | None = None,
 ) -> Agent:
     """Like `open_agent`, with the `behaviour` that the folder names, and with an RU's own `response`."""
@@ -62,7 +62,7 @@ def experimental_machine(own: Equipment, faults: Faults) -> Machine:
     machine = machine_of(own, attendance)
     if isinstance(setup, RuSetup) and isinstance(machine, Follower):
         if own.me in faults.offline:
-            machine = Offline(machine, faults.absences(own.me, own.terms))
+            machine = Offline(machine, faults.absences(own.me, own.terms.horizon, own.terms.calendar.slots))
         if setup.behaviour == "nonsense":
             machine = dishonest_blind.Nonsense(machine)
     return machine

@@ -7,6 +7,7 @@ from itertools import chain
 from zoneinfo import ZoneInfo
 
 from commonwatt.broker.access import TABLE
+from commonwatt.game.supply import Absence
 from commonwatt.money import Money
 from commonwatt.protocol import messages as m
 from commonwatt.protocol import topics
@@ -166,7 +167,7 @@ class Narrator:
     def _demand(self, demand: Sequence[float]) -> str:
         return f"{self._kwh(sum(demand))} kWh" + (f" in {len(demand)} slots" if len(demand) != 1 else "")
 
-    def _left_out(self, left_out: Mapping[str, m.Absence]) -> str:
+    def _left_out(self, left_out: Mapping[str, Absence]) -> str:
         return _some([f"{self.name(party)} ({why})" for party, why in left_out.items()])
 
     def _ask(self, ask: m.Ask) -> str:

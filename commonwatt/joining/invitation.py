@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import logging
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ from commonwatt.scenario.names import from_file
 from commonwatt.scenario.problems import Problems
 from commonwatt.scenario.terms import terms_of
 from commonwatt.series.text import printable
+
+log = logging.getLogger("commonwatt.joining")
 
 _PUBLIC = "an invitation is public, so it holds no party's values"
 _NOT_TERMS = {
@@ -128,6 +131,11 @@ def invite(terms: Path, out: Path, brokers: Sequence[Address]) -> Community:
     if isinstance(market := document.setdefault("market", {}), dict):
         market.setdefault("offers", "blind")
     community = _checked(document, brokers, None, problems)
+    if market.get("horizon") == "auto":
+        log.warning(
+            'warning: horizon = "auto" is 1 here, since the tariff and the battery are not public; '
+            "for a faster market, set a number such as 24"
+        )
     checks.check_orders(community.market, list(community.names), community.terms.calendar, problems)
     problems.raise_any()
     claim(out, community.name, Invitation.file)

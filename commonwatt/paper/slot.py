@@ -1,6 +1,7 @@
 """The paper's figures and claims about a single slot: Figs. 2, 4, 5 and 6, Theorem 2, and privacy."""
 
 import tempfile
+from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ def sweep_on_broker() -> Sweep:
     offers: dict[tuple[int, str | None], float] = {}
     with tempfile.TemporaryDirectory(prefix="commonwatt-") as folder:
         result = api.run(with_long_timeout(scenario), out=folder)
-        for entry in entries(RunFolder(result.folder), refuse):
+        for entry in entries(RunFolder(Path(folder)), refuse):
             match entry.message():
                 case Price() as asked:
                     prices[asked.round] = to_cents(asked.prices[0][0])

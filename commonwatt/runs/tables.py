@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.errors import InputError
+from commonwatt.game.arrays import Array
 from commonwatt.game.ru import Outcome
+from commonwatt.output import DECIMALS
 
 SLOT_COLUMNS = (
     *("start", "retail", "price", "demand_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh"),
@@ -37,6 +39,11 @@ def read_table(path: Path, columns: Iterable[str] | None = None, rows: int | Non
     if rows is not None and len(found) != rows:
         raise InputError(f"{changed}: it has {len(found):,} rows, not {rows:,}")
     return found
+
+
+def as_stored(values: Array) -> list[float | None]:
+    """As they would be read back from a table. NaN is an empty cell."""
+    return [None if math.isnan(value) else round(value, DECIMALS) + 0.0 for value in values.tolist()]
 
 
 def _value(column: str, text: str | None) -> str | float | None:

@@ -51,16 +51,22 @@ def check_market(market: tables.Market, homes: Members, problems: Problems) -> N
 
 
 def check_orders(market: tables.Market, rus: Sequence[str], calendar: Calendar, problems: Problems) -> None:
+    if cause := crowded_order(market, rus, calendar, market.horizon):
+        problems.add("[market] horizon", f"{cause}; lower horizon")
+
+
+def crowded_order(market: tables.Market, rus: Sequence[str], calendar: Calendar, horizon: int) -> str | None:
     """An order lists what each group is owed for each month that ends in its window. One month always fits."""
-    if market.horizon == 1 or not rus:
-        return
+    if horizon == 1 or not rus:
+        return None
     groups, (_, ends) = groups_of(market, rus), month_ends(calendar)
-    months = max(Counter((end - 1) // market.horizon for end in ends).values())
-    if months > (most := months_in_an_order(groups)):
-        cause = (
-            f"{months:,} months end in one window, and a message holds what {len(groups):,} groups are owed"
-        )
-        problems.add("[market] horizon", f"{cause} for {most:,}; lower horizon")
+    months = max(Counter((end - 1) // horizon for end in ends).values())
+    if months <= (most := months_in_an_order(groups)):
+        return None
+    return (
+        f"{months:,} months end in one window, and a message holds what {len(groups):,} groups are owed "
+        f"for {most:,}"
+    )
 
 
 def check_sweep(

@@ -1,6 +1,5 @@
 """A scenario's TOML, and overrides of its keys."""
 
-import copy
 import logging
 import re
 import tomllib
@@ -12,6 +11,7 @@ from commonwatt.errors import InputError
 from commonwatt.scenario.names import looks_garbled
 from commonwatt.scenario.problems import unknown_key
 from commonwatt.scenario.tables import MAX_SCENARIO_BYTES, Ru
+from commonwatt.scenario.values import plain
 from commonwatt.series.text import WESTERN, decode, guess_encoding, naming, printable
 
 log = logging.getLogger("commonwatt.scenario")
@@ -77,14 +77,16 @@ def _hint(text: str, error: str) -> str:
 
 def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with dotted keys set: `market.step`, `ru.k` for every [[ru]], `ru.NAME.k` for one. None removes."""
-    changed = copy.deepcopy(dict(document))
+    changed: dict[str, Any] = plain(document)
     for dotted, value in overrides.items():
+        if not isinstance(dotted, str):
+            raise InputError(f"{dotted!r}: a key should be text, such as 'sfc.demand'")
         *path, key = dotted.split(".")
         for table in _tables(changed, path, dotted):
             if value is None:
                 table.pop(key, None)
             else:
-                table[key] = copy.deepcopy(value)
+                table[key] = plain(value, key)
     return changed
 
 

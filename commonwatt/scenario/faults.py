@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.terms import Pinned, Terms
+from commonwatt.protocol.terms import Pinned
 from commonwatt.scenario import tables
 from commonwatt.scenario.problems import Problems
 
@@ -29,15 +29,18 @@ class Faults(Pinned):
     def touch_messages(self) -> bool:
         return bool(self.loss or self.duplicate or self.reorder or self.delay)
 
-    def absences(self, ru: str, terms: Terms) -> list[range]:
+    def absences(self, ru: str, horizon: int, slots: int) -> list[range]:
         """The slots that an RU misses, in order. A window is negotiated as a whole, so it is missed as one."""
         spans: list[range] = []
         for first, last in sorted(self.offline.get(ru, ())):
-            start, stop = terms.window(first).start, terms.window(last).stop
+            start, stop = first - first % horizon, min(last - last % horizon + horizon, slots)
             if spans and start <= spans[-1].stop:
                 start, stop = spans[-1].start, max(stop, spans.pop().stop)
             spans.append(range(start, stop))
         return spans
+
+    def offline_ru_slots(self, horizon: int, slots: int) -> int:
+        return sum(len(span) for ru in self.offline for span in self.absences(ru, horizon, slots))
 
 
 def read_faults(

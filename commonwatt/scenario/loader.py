@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Any, TypeVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.terms import BatteryTerms, Offers
@@ -14,11 +16,13 @@ from commonwatt.scenario import checks, names, tables
 from commonwatt.scenario.document import PAPER, overridden, read_document
 from commonwatt.scenario.faults import read_faults
 from commonwatt.scenario.homes import Homes
-from commonwatt.scenario.model import Scenario
+from commonwatt.scenario.horizon import fastest_horizon
+from commonwatt.scenario.model import Origin, Scenario
 from commonwatt.scenario.problems import Problems
 from commonwatt.scenario.quantities import DEMAND, PRICE, Quantities
 
 Heading = TypeVar("Heading", bound=tables.Heading)
+Loadable = Scenario | str | os.PathLike[str] | Mapping[str, Any] | None
 
 
 def load(
@@ -28,17 +32,39 @@ def load(
     """Read and check a scenario: a TOML file, a dictionary of the same shape, or by default the paper's case.
 
     `overrides` sets dotted keys, such as `{"market.offers": "masked", "ru.flat-1.k": 120}`.
-    Raises `InputError` with every problem found.
+    numpy and pandas values stand for numbers and lists. Raises `InputError` with every problem found.
     """
-    path = None if source is None or isinstance(source, Mapping) else Path(source)
-    document = source if isinstance(source, Mapping) else read_document(path or PAPER)
-    problems = Problems(str(path or ("the paper's case" if source is None else "scenario")))
-    top, calendar, market = read_heading(tables.Top, overridden(document, overrides or {}), problems)
+    return build(origin_of(source), overrides or {})
+
+
+def scenario_of(source: Loadable) -> Scenario:
+    return source if isinstance(source, Scenario) else load(source)
+
+
+def origin_of(source: str | os.PathLike[str] | Mapping[str, Any] | None) -> Origin:
+    if isinstance(source, Mapping):
+        return Origin(dict(source), "scenario", None, Path().absolute())
+    if source is None:
+        return Origin(read_document(PAPER), "the paper's case", None, Path().absolute())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"a scenario is loaded from a path or a dictionary, not from a {type(source).__name__}"
+        )
+    path = Path(source)
+    return Origin(read_document(path), str(path), path.absolute(), path.absolute().parent)
+
+
+def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
+    origin, problems = (
+        replace(origin, document=overridden(origin.document, overrides)),
+        Problems(origin.label),
+    )
+    top, calendar, market = read_heading(tables.Top, origin.document, problems)
     offers = market.offers if market else None
     homes = Homes(top.ru or [], offers, problems)
     checks.check_size(homes.members.count, calendar, problems)
 
-    quantities = Quantities(path.parent if path else Path(), calendar, top.seed, problems)
+    quantities = Quantities(origin.folder, calendar, top.seed, problems, origin.readings)
     homes.read(quantities)  # RUs draw first, so that drawing the demand too leaves them as they were.
     retail = feed_in = demand = sfc = battery = None
     if top.grid is not None:
@@ -63,8 +89,8 @@ def load(
     )
     problems.raise_any()
     assert calendar and market and sfc and retail is not None and feed_in is not None and demand is not None
-    return Scenario(
-        name=top.name or (names.from_file(path) if path else "scenario"),
+    scenario = Scenario(
+        name=top.name or (names.from_file(origin.path) if origin.path else "scenario"),
         calendar=calendar,
         market=market,
         retail=retail,
@@ -74,17 +100,20 @@ def load(
         battery=battery,
         rus=rus,
         readings=quantities.readings,
-        path=path.absolute() if path else None,
-        overridden=tuple(overrides or ()),
+        path=origin.path,
+        overridden=tuple(overrides),
+        origin=origin,
         faults=faults,
         currency=top.currency,
+        auto_horizon=top.auto_horizon,
     )
+    return scenario.with_market(horizon=fastest_horizon(scenario)) if top.auto_horizon else scenario
 
 
 def read_heading(
     model: type[Heading], document: Mapping[str, Any], problems: Problems
 ) -> tuple[Heading, Calendar | None, tables.Market | None]:
-    """The top of a file, with its [time] and [market] where those are good."""
+    """The top of a file, with its [time] and [market] where those are good. A horizon of "auto" is 1 so far."""
     if not document:
         problems.add("", "is empty; `commonwatt init DIR` writes a scenario to start from")
         problems.raise_any()
@@ -92,7 +121,8 @@ def read_heading(
     if top.name and (cause := names.objection(top.name)):
         problems.add("name", cause)
     calendar = None if "time" in bad_top else _calendar(top.time, problems)
-    market, bad = problems.table(tables.Market, top.market, "[market]")
+    keys = top.market | {"horizon": 1} if top.auto_horizon else top.market
+    market, bad = problems.table(tables.Market, keys, "[market]")
     return top, calendar, None if bad or "market" in bad_top else market
 
 

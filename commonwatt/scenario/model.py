@@ -1,8 +1,9 @@
 """A scenario that has been checked, with every quantity resolved to one value per slot."""
 
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
@@ -10,6 +11,7 @@ from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, RuBehaviour
 from commonwatt.scenario.faults import Faults
 from commonwatt.scenario.prospects import why_no_trade
+from commonwatt.scenario.quantities import Readings
 from commonwatt.scenario.tables import Market
 from commonwatt.series import Series
 
@@ -22,6 +24,19 @@ class Unit:
     id: str
     household: Household | None
     behaviour: RuBehaviour = "honest"
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a scenario is made from. A study makes it again and again, with other values."""
+
+    document: dict[str, Any] = field(repr=False)
+    label: str
+    """Names it in messages."""
+    path: Path | None
+    folder: Path
+    """Where its data files are."""
+    readings: Readings = field(default_factory=Readings, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +57,20 @@ class Scenario:
     path: Path | None
     """None for the built-in case, and for a scenario given as a dictionary."""
     overridden: tuple[str, ...]
+    origin: Origin = field(repr=False)
+    """With the overrides in place."""
     faults: Faults | None = None
     currency: str | None = None
+    auto_horizon: bool = False
+    """Whether `market.horizon` was left to us."""
+
+    @property
+    def filled_slots(self) -> dict[str, int]:
+        """How many slots had a gap filled, for each series that had any."""
+        return {place: series.filled for place, series in self.readings.items() if series.filled}
+
+    def with_market(self, **keys: Any) -> "Scenario":
+        return replace(self, market=self.market.model_copy(update=keys))
 
 
 def warning_of_no_trade(scenario: Scenario, custom: Container[str] = ()) -> str | None:

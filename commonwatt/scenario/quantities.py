@@ -1,4 +1,4 @@
-"""From a number, a list, a draw or a file to one value per slot."""
+"""From a number, a list, a draw, a file or a pandas Series to one value per slot."""
 
 import reprlib
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
@@ -14,8 +15,12 @@ from commonwatt.protocol.units import MAX_OFFER, MAX_PRICE
 from commonwatt.scenario.problems import Problems, unknown_key
 from commonwatt.scenario.tables import MAX_ENERGY
 from commonwatt.series import Kind, Reader, Series, Source
+from commonwatt.series.indexed import Indexed
 
 _DRAWS = ("uniform", "loguniform")
+_SERIES_KEYS = ("series", "unit", "scale", "timezone", "stamp", "cumulative", "gaps", "date_order")
+_MOST_KEPT = 4_000_000
+"""Values. A study sends them to the process of each run."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Rule:
     least: float
     most: float
     wanted: str
+
+    def outside(self, values: Array) -> NDArray[np.intp]:
+        return np.flatnonzero(~((values >= self.least) & (values <= self.most)))
 
 
 PRICE = Rule("price", -MAX_PRICE, MAX_PRICE, f"within ±{MAX_PRICE:,} cents per kWh")
@@ -39,10 +47,34 @@ class _Bad(Exception):
     pass
 
 
+class Readings:
+    """What was fitted to the slots for one scenario, so that a study reads no file again for each run."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[Indexed | None, str, Kind, Calendar], Series] = {}
+        self._values = 0
+
+    def read(self, what: Reader | Indexed, source: Source, kind: Kind, calendar: Calendar) -> Series:
+        key = what if isinstance(what, Indexed) else None, source.model_dump_json(), kind, calendar
+        if (series := self._known.get(key)) is None:
+            series = what.read(source, kind, calendar)
+            if self._values < _MOST_KEPT:
+                self._known[key], self._values = series, self._values + calendar.slots
+        return series
+
+
 class Quantities:
-    def __init__(self, folder: Path, calendar: Calendar | None, seed: int, problems: Problems) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        calendar: Calendar | None,
+        seed: int,
+        problems: Problems,
+        known: Readings | None = None,
+    ) -> None:
         """With no calendar, because [time] is wrong, only what does not depend on it is checked."""
         self._reader, self._calendar, self._problems = Reader(folder), calendar, problems
+        self._known = known or Readings()
         self._slots = calendar.slots if calendar else 1
         self._rng = np.random.default_rng(seed)
         self.readings: dict[str, Series] = {}
@@ -59,12 +91,16 @@ class Quantities:
 
     def _resolve(self, value: Any, rule: Rule, place: str, shape: tuple[int, ...]) -> Array | None:
         try:
-            if isinstance(value, list):
+            if isinstance(value, list | np.ndarray):
                 return self._list(value, rule)
+            if isinstance(value, Indexed):
+                return self._series({"series": value}, rule, place)
             if not isinstance(value, dict):
                 return np.array([_number(value, rule)])
             if value.keys() & _DRAWS:
                 return self._draw(value, rule, shape)
+            if "series" in value:
+                return self._series(value, rule, place)
             return self._file(value, rule, place)
         except _Bad as bad:
             self._problems.add(place, str(bad))
@@ -73,8 +109,12 @@ class Quantities:
                 self._problems.add(place, problem)
         return None
 
-    def _list(self, values: list[Any], rule: Rule) -> Array | None:
-        numbers = np.array([_number(value, rule, f"value {n} ") for n, value in enumerate(values, 1)])
+    def _list(self, values: list[Any] | Array, rule: Rule) -> Array | None:
+        if isinstance(values, np.ndarray) and not rule.outside(values).size:
+            numbers = values
+        else:
+            listed = values.tolist() if isinstance(values, np.ndarray) else values
+            numbers = np.array([_number(value, rule, f"value {n} ") for n, value in enumerate(listed, 1)])
         if self._calendar is None:
             return None
         if len(numbers) != self._slots:
@@ -102,9 +142,24 @@ class Quantities:
         source, bad = self._problems.table(Source, table, f"{place}:")
         if bad or self._calendar is None:
             return None
-        series = self._reader.read(source, rule.kind, self._calendar)
-        outside = np.flatnonzero(~((series.values >= rule.least) & (series.values <= rule.most)))
-        if outside.size:
+        return self._keep(
+            self._known.read(self._reader, source, rule.kind, self._calendar), source, rule, place
+        )
+
+    def _series(self, table: dict[str, Any], rule: Rule, place: str) -> Array | None:
+        if unknown := [key for key in table if key not in _SERIES_KEYS]:
+            raise _Bad(f"{unknown[0]}: {unknown_key(str(unknown[0]), _SERIES_KEYS)}")
+        if not isinstance(indexed := table["series"], Indexed):
+            raise _Bad("series: should be a pandas Series with a time index")
+        keys = {key: value for key, value in table.items() if key != "series"}
+        source, bad = self._problems.table(Source, keys | {"file": "the Series"}, f"{place}:")
+        if bad or self._calendar is None:
+            return None
+        return self._keep(self._known.read(indexed, source, rule.kind, self._calendar), source, rule, place)
+
+    def _keep(self, series: Series, source: Source, rule: Rule, place: str) -> Array:
+        assert self._calendar
+        if (outside := rule.outside(series.values)).size:
             when = self._calendar.local(int(outside[0])).isoformat()
             raise _Bad(
                 f"{source.file} gives {series.values[outside[0]]:g} at {when}; it should be {rule.wanted}"

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from commonwatt.game.cost import CostModel
-from commonwatt.protocol.terms import Behaviour, Offers, RuBehaviour, SearchMethod
+from commonwatt.game.window import SearchMethod
+from commonwatt.protocol.terms import Behaviour, Offers, RuBehaviour
 from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE
 
 MAX_SLOTS = 1_100_000
@@ -17,6 +18,7 @@ MAX_SCENARIO_BYTES = 64 * 2**20
 
 Quantity = Any
 """A number, a list, a draw or a file: `quantities.py` checks these."""
+QUANTITIES = frozenset({"retail", "feed_in", "demand", "generation", "load", "k", "essential", "acts_as_k"})
 Level = Annotated[float, Field(ge=0, le=MAX_ENERGY)]
 Increment = Annotated[float, Field(ge=0.000001, le=MAX_PRICE)]
 Seconds = Annotated[float, Field(ge=0.05, le=86_400)]
@@ -45,6 +47,10 @@ class Heading(Table):
         min_length=1, description="a table for each home, under the heading [[ru]] in double brackets"
     )
 
+    @property
+    def auto_horizon(self) -> bool:
+        return isinstance(horizon := self.market.get("horizon"), str) and horizon == "auto"
+
 
 class Top(Heading):
     faults: dict[str, Any] | None = None
@@ -68,7 +74,10 @@ class Market(Table):
     group_size: Annotated[int, Field(ge=3, le=1000)] = 8
     price_budget: Annotated[int, Field(ge=2, le=1000)] = 16
     min_sellers: Annotated[int, Field(ge=1, le=MAX_RUS)] = 3
-    horizon: Annotated[int, Field(ge=1, le=MAX_HORIZON)] = 1
+    horizon: int = Field(
+        default=1, ge=1, le=MAX_HORIZON, description=f'a whole number from 1 to {MAX_HORIZON:,}, or "auto"'
+    )
+    """For "auto", the loader puts in a number."""
     timeout: Seconds | None = None
     startup: Seconds | None = None
     outage: Seconds = 300.0

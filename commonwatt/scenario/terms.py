@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.terms import BlindTerms, Groups, SfcSetup, Terms
 from commonwatt.protocol.units import blind_units
@@ -44,11 +45,15 @@ def blind_terms(market: Market, rus: int) -> BlindTerms:
     )
 
 
+def search_of(market: Market) -> SearchMethod:
+    return "sweep" if market.offers == "blind" else market.search
+
+
 def rules_of(market: Market, rus: Sequence[str]) -> SfcSetup:
-    """The public part of the SFC's setup. A blind market always sweeps."""
+    """The public part of the SFC's setup."""
     return SfcSetup(
         groups=groups_of(market, rus),
-        search="sweep" if market.offers == "blind" else market.search,
+        search=search_of(market),
         cost=market.cost,
         step=market.step,
         margin=market.margin,

@@ -59,7 +59,7 @@ def read_column(
     remarks.extend(said_of_marks)
     filled = np.asarray(rows)[~np.isnan(values).reshape(len(rows), -1).all(axis=1)].tolist()
     found = next(filter(None, _stated_units(table, filled, columns, beside, kind, bool(source.unit))), None)
-    unit = NO_UNIT if kind == "number" else _settle(found, source, kind, label, remarks)
+    unit = NO_UNIT if kind == "number" else settle_unit(found, source, kind, label, remarks)
     priced = kind == "price" or (kind is None and unit is None and meaning.holds_prices(table, name, values))
     counter = table.declared.counter and source.cumulative is not False
     return Column(
@@ -217,7 +217,7 @@ def _only_value(
     return next(iter(values.values()), "")
 
 
-def _settle(
+def settle_unit(
     found: Unit | None, source: Source, kind: Kind | None, label: str, remarks: Remarks
 ) -> Unit | None:
     """The user's word wins over the file's, with a warning if they disagree."""

@@ -53,6 +53,8 @@ class FileSeries:
     kind: Kind
     cumulative: bool
     remarks: Remarks
+    elsewhere: str = 'set time.start inside the file, or time_column = "none" to take one row a slot'
+    """What to do about a run that lies outside it."""
 
     @property
     def level_unit(self) -> str:
@@ -85,7 +87,7 @@ class Reader:
     def read(self, source: Source, kind: Kind, calendar: Calendar) -> Series:
         with naming(source.file):
             zone = ZoneInfo(calendar.timezone)
-            return _fit(
+            return fit(
                 self.whole(source, kind, zone, calendar.start, calendar.seconds), source, calendar, zone
             )
 
@@ -254,7 +256,7 @@ def _over(whole: FileSeries, track: Intervals, start: int, end: int) -> Interval
     return meaning.without_negatives(track, whole.kind, start, end, whole.remarks)
 
 
-def _fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> Series:
+def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> Series:
     edges = calendar.start + calendar.seconds * np.arange(calendar.slots + 1, dtype=np.int64)
     start, end, remarks = int(edges[0]), int(edges[-1]), whole.remarks
     tracks = [_over(whole, track, start, end) for track in whole.tracks]
@@ -299,8 +301,7 @@ def _refuse_gaps(
     span = f"{show(intervals.start[0], zone)} to {show(intervals.end[-1], zone)}"
     if end <= intervals.start[0] or start >= intervals.end[-1]:
         raise InputError(
-            f"covers {span}, but the run is from {show(start, zone)} to {show(end, zone)}; "
-            'set time.start inside the file, or time_column = "none" to take one row a slot'
+            f"covers {span}, but the run is from {show(start, zone)} to {show(end, zone)}; {whole.elsewhere}"
         )
     if source.gaps != "error":
         return

@@ -7,13 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Unpack
 
+from commonwatt.errors import InputError
 from commonwatt.simulation.background import Background, on_this_loop
 from commonwatt.simulation.options import RunOptions, StrPath
 
 if TYPE_CHECKING:
-    from commonwatt.protocol.ru.household import Response
+    from commonwatt.protocol.ru.response import Response
     from commonwatt.scenario.model import Scenario
 
 
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
 class Result:
     """A finished run. `summary`, `slots` and `rus` hold what the files of those names do."""
 
-    folder: Path
+    folder: Path | None
+    """None for a result of `simulate`."""
     summary: dict[str, Any] = field(repr=False)
 
     @property
@@ -39,17 +42,42 @@ class Result:
 
     @cached_property
     def slots(self) -> list[dict[str, Any]]:
-        return _rows(self.folder / "slots.csv")
+        return self._table("slots.csv")
 
     @cached_property
     def rus(self) -> list[dict[str, Any]]:
-        return _rows(self.folder / "rus.csv")
+        return self._table("rus.csv")
+
+    def audit(
+        self, *, slots: int | None = None, k_range: tuple[float, float] | None = None
+    ) -> dict[str, Any]:
+        """What `commonwatt audit --json` prints, with its options. The run needs a trace."""
+        from commonwatt.audit import audit
+        from commonwatt.runs.folder import RunFolder
+        from commonwatt.scenario.values import plain
+
+        if self.folder is None:
+            raise InputError("`simulate` sends no messages, so there are none to audit; use `run`")
+        return audit(RunFolder(self.folder), plain(slots), k_range=plain(k_range))
+
+    def _table(self, name: str) -> list[dict[str, Any]]:
+        from commonwatt.runs.tables import read_table
+
+        assert self.folder
+        return read_table(self.folder / name)
 
 
-def _rows(path: Path) -> list[dict[str, Any]]:
-    from commonwatt.runs.tables import read_table
+def read_run(folder: StrPath) -> Result:
+    """The result of a run that has finished, in this release or an earlier one."""
+    from commonwatt.runs.folder import RunFolder
+    from commonwatt.runs.summary import read_summary
 
-    return read_table(path)
+    run = RunFolder(Path(folder))
+    if not run.summary.exists() and run.manifest:
+        raise InputError(
+            f"{run.path}: the run has not finished; finish it with `commonwatt run --resume --out`"
+        )
+    return Result(run.path, read_summary(run.summary).model_dump())
 
 
 def run(scenario: Scenario | StrPath | None = None, **options: Unpack[RunOptions]) -> Result:
@@ -86,7 +114,7 @@ async def run_async(
 ) -> Result:
     """Run a scenario beside the current event loop, of any kind. Options mean what the flags of `run` do.
 
-    `responses` gives RUs, by name, another function from price to offer. `progress` is called with the number of
+    `responses` gives RUs, by name, their own way to answer prices. `progress` is called with the number of
     slots settled and the total; `on_phase` with the name and progress of each phase, settling included; and
     `on_folder` with the run folder as soon as there is one to resume. Only these functions run on the current loop.
     Raises `InputError` for bad input and `RunError` for a failed run.
@@ -101,12 +129,23 @@ async def run_async(
         pace=pace,
         workers=workers,
         resume=resume,
-        responses={name: on_this_loop(response) for name, response in (responses or {}).items()},
+        responses={name: _response_on_this_loop(response) for name, response in (responses or {}).items()},
         progress=on_this_loop(progress) if progress else None,
         on_folder=on_this_loop(on_folder) if on_folder else None,
         on_phase=on_this_loop(on_phase) if on_phase else None,
     )
     return await Background(lambda: _run(scenario, options)).result()
+
+
+def _response_on_this_loop(response: Any) -> Any:
+    """What is no response is left for the run to refuse."""
+    if isinstance(response, type):
+        return response
+    stand_in = on_this_loop(response) if callable(response) else SimpleNamespace()
+    for name in ("offer_curve", "settled"):
+        if callable(method := getattr(response, name, None)):
+            setattr(stand_in, name, on_this_loop(method))
+    return stand_in
 
 
 async def _run(scenario: Scenario | StrPath | None, options: RunOptions) -> Result:

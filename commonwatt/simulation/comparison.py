@@ -1,46 +1,70 @@
 """What the SFC would have paid with the battery alone, or with the game alone.
 
-Only `both` went through the broker. The experimenter works out the others from the parties' folders.
+Only `both` is the market's own. The experimenter works out the others from the parties' values.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from commonwatt.game.arrays import Array
 from commonwatt.game.dispatch import battery_only
 from commonwatt.game.equilibrium import exact
 from commonwatt.game.search import Slot
+from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.sfc.battery import settings_of
-from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.protocol.terms import GRID, SFC, BatteryTerms, SfcSetup
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Cases
+from commonwatt.scenario.tables import Market
 
 
-def four_cases(run: RunFolder, baseline: float, cost: float) -> Cases | None:
-    """None without a battery."""
-    setup, calendar = run.manifest.sfc, run.manifest.terms.calendar
-    if setup.battery is None:
-        return None
-    tariff, demand = (run.party(party).inputs().arrays(calendar.slots) for party in (GRID, SFC))
-    series = (demand["demand"].tolist(), tariff["retail"].tolist(), tariff["feed_in"].tolist())
-    slots = [Slot(need, buy, sell, setup.margin, setup.cost) for need, buy, sell in zip(*series, strict=True)]
+def slots_of(demand: Array, retail: Array, feed_in: Array, rules: Market | SfcSetup) -> list[Slot]:
+    series = zip(demand.tolist(), retail.tolist(), feed_in.tolist(), strict=True)
+    return [Slot(*values, rules.margin, rules.cost) for values in series]
+
+
+def four_cases(
+    battery: BatteryTerms,
+    calendar: Calendar,
+    slots: Sequence[Slot],
+    homes: Sequence[Household] | None,
+    baseline: float,
+    cost: float,
+) -> Cases:
+    """`homes` is None where some RU's offers do not follow from its values."""
     days = [calendar.date(index).toordinal() for index in range(calendar.slots)]
-    metered = battery_only(settings_of(setup.battery), slots, days, calendar.hours)
+    metered = battery_only(settings_of(battery), slots, days, calendar.hours)
     return Cases(
         grid_only=baseline,
-        battery_only=baseline + float(tariff["retail"] @ metered),
-        game_only=_game_only(run, slots),
+        battery_only=baseline + float(np.array([slot.retail for slot in slots]) @ metered),
+        game_only=_game_only(slots, homes) if homes else None,
         both=cost,
     )
 
 
-def _game_only(run: RunFolder, slots: list[Slot]) -> float | None:
-    """The exact equilibrium with every RU present. None where some RU's offers do not follow from its folder."""
-    homes = [home for ru in run.manifest.names if (home := run.household(ru))]
-    if len(homes) < len(run.manifest.names) or run.manifest.custom or run.manifest.nonsense:
+def cases_of_run(run: RunFolder, baseline: float, cost: float) -> Cases | None:
+    """None without a battery."""
+    manifest, calendar = run.manifest, run.manifest.terms.calendar
+    if manifest.sfc.battery is None:
         return None
+    grid, sfc = (run.party(party).inputs().arrays(calendar.slots) for party in (GRID, SFC))
+    slots = slots_of(sfc["demand"], grid["retail"], grid["feed_in"], manifest.sfc)
+    homes = [home for ru in manifest.names if (home := run.household(ru))]
+    known = len(homes) == len(manifest.names) and not manifest.custom and not manifest.nonsense
+    return four_cases(manifest.sfc.battery, calendar, slots, homes if known else None, baseline, cost)
+
+
+def _game_only(slots: Sequence[Slot], homes: Sequence[Household]) -> float:
+    """The exact equilibrium with every RU present."""
     k, generation, essential = (
         np.stack([getattr(home, name) for home in homes], axis=1)
         for name in ("stated_k", "generation", "essential")
     )
-    return math.fsum(exact(slot, k[i], generation[i], essential[i]).cost for i, slot in enumerate(slots))
+    spare = np.asarray((generation > essential).any(axis=1))
+    return math.fsum(
+        exact(slot, k[i], generation[i], essential[i]).cost if spare[i] else slot.retail * slot.demand
+        for i, slot in enumerate(slots)
+    )

@@ -35,7 +35,7 @@ def manifest_of(scenario: Scenario, custom: Iterable[str] = (), community: str |
         custom=tuple(sorted(custom)),
         scenario=stored_path(scenario.path) if scenario.path else None,
         overridden=scenario.overridden,
-        filled_slots={place: series.filled for place, series in scenario.readings.items() if series.filled},
+        filled_slots=scenario.filled_slots,
         faults=scenario.faults,
     )
 

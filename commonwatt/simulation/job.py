@@ -15,17 +15,19 @@ from commonwatt.agents.store import StoreError
 from commonwatt.errors import InputError, RunError
 from commonwatt.protocol.books import ASKED, PIN, STATE
 from commonwatt.protocol.messages import Award, Message
-from commonwatt.protocol.ru.household import Response
+from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.terms import OBSERVER, SFC
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Summary, complete_summary
 from commonwatt.runs.trace.reader import open_trace, parse_line
-from commonwatt.scenario.loader import load
+from commonwatt.scenario.horizon import hint_of_horizon
+from commonwatt.scenario.loader import scenario_of
 from commonwatt.scenario.model import Scenario, warning_of_no_trade
 from commonwatt.simulation import market
 from commonwatt.simulation.enrolment import check_unchanged, enrol, manifest_of
 from commonwatt.simulation.options import RunOptions, StrPath
 from commonwatt.simulation.progress import SETTLED, Report
+from commonwatt.simulation.responses import with_responses
 from commonwatt.simulation.results import write_results
 from commonwatt.simulation.worker import Pool
 
@@ -37,8 +39,8 @@ MAX_WORKERS = 256
 
 async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> tuple[RunFolder, Summary]:
     began = time.monotonic()
-    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
-    options, out = _options(scenario, given), given.get("out")
+    scenario, responders = with_responses(scenario_of(scenario), given.get("responses"))
+    options, out = _options(scenario, responders, given), given.get("out")
     shares = market.share_out([unit.id for unit in scenario.rus if unit.household], options)
     market.make_room(len(scenario.rus), shares, options)
     try:
@@ -50,6 +52,8 @@ async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> t
             log.warning("warning: %s", warning)
         if folder:
             options = replace(options, trace=_keeps_trace(folder, options.trace))
+        elif not any(each.learns for each in responders.values()) and (hint := hint_of_horizon(scenario)):
+            log.warning("%s", hint)
         with Pool(len(shares)) as pool:  # They load their code while we enrol.
             await _check_broker(scenario, folder, options)
             folder = folder or enrol(scenario, Path(out) if out else None, options.responses, options.report)
@@ -65,7 +69,7 @@ async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> t
         raise RunError(f"{error.filename or out or 'the run folder'}: {error.strerror}") from None
 
 
-def _options(scenario: Scenario, given: RunOptions) -> market.Options:
+def _options(scenario: Scenario, responders: Mapping[str, Responder], given: RunOptions) -> market.Options:
     pace, workers = given.get("pace", 0.0), given.get("workers")
     if not 0 <= pace <= MAX_PACE:
         raise InputError(f"pace should be from 0 to {MAX_PACE} seconds, not {pace}")
@@ -77,7 +81,7 @@ def _options(scenario: Scenario, given: RunOptions) -> market.Options:
         trace=given.get("trace", True),
         pace=pace,
         workers=workers or market.default_workers(len(scenario.rus), scenario.calendar.slots),
-        responses=_by_id(scenario, given.get("responses") or {}),
+        responses=responders,
         watch=_watcher(scenario, report),
         report=report,
     )
@@ -87,6 +91,8 @@ def _reopen(scenario: Scenario, out: StrPath | None, options: market.Options) ->
     if not out:
         raise InputError("to resume a run, name its folder with --out")
     folder = RunFolder(Path(out))
+    if scenario.auto_horizon:  # Another version may have chosen otherwise.
+        scenario = scenario.with_market(horizon=folder.manifest.terms.horizon)
     check_unchanged(scenario, folder, options.responses.keys())
     return folder
 
@@ -143,13 +149,6 @@ def _addresses(broker: str | Sequence[str] | None, *files: StrPath | None) -> li
         what = "a CA" if ca else "a client certificate"
         raise InputError(f"{what} applies only to a broker at mqtts:// or wss://")
     return addresses
-
-
-def _by_id(scenario: Scenario, responses: Mapping[str, Response]) -> dict[str, Response]:
-    ids = {unit.name: unit.id for unit in scenario.rus if unit.household}
-    if unknown := [name for name in responses if name not in ids]:
-        raise InputError(*(f"responses: the scenario has no RU of ours named {name!r}" for name in unknown))
-    return {ids[name]: response for name, response in responses.items()}
 
 
 def _reporter(progress: Callable[[int, int], None] | None, on_phase: Report | None) -> Report:

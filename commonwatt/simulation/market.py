@@ -21,7 +21,7 @@ from commonwatt.hosting import event_loop
 from commonwatt.hosting.addresses import list_brokers
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.messages import Message, Receipt
-from commonwatt.protocol.ru.household import Response
+from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC
 from commonwatt.runs.folder import RunFolder
 from commonwatt.simulation.progress import CONNECTED, INVOICED, OPENED, Report, unreported
@@ -43,7 +43,7 @@ class Options:
     trace: bool = True
     pace: float = 0.0
     workers: int = 1
-    responses: Mapping[str, Response] = field(default_factory=dict)
+    responses: Mapping[str, Responder] = field(default_factory=dict)
     """By RU id."""
     watch: Callable[[Message], None] | None = None
     """Called with each message that the SFC sends."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 if TYPE_CHECKING:
-    from commonwatt.protocol.ru.household import Response
+    from commonwatt.protocol.ru.response import Response
 
 StrPath = str | os.PathLike[str]
 

@@ -22,7 +22,7 @@ from commonwatt.protocol.units import to_cents
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Clearing, Dispute, Injected, Summary, write_summary
 from commonwatt.runs.tables import RU_COLUMNS, SLOT_COLUMNS, Row
-from commonwatt.simulation.comparison import four_cases
+from commonwatt.simulation.comparison import cases_of_run
 from commonwatt.simulation.progress import SCORED, Report, counting, unreported
 
 _SCORED_AT_ONCE = 500
@@ -84,7 +84,7 @@ class _Results:
             filled_slots=manifest.filled_slots,
             incomplete_books=self._behind,
             clearing=clearing,
-            cases=four_cases(run, self._baseline, self._cost),
+            cases=cases_of_run(run, self._baseline, self._cost),
             market_seconds=round(self._seconds, 6),
             faults=_faults(run, injected),
             seconds=round(time.monotonic() - began, 3),
@@ -174,8 +174,8 @@ class _Results:
 def _faults(run: RunFolder, injected: Mapping[str, int] | None) -> Injected | None:
     if (faults := run.manifest.faults) is None or injected is None:
         return None
-    offline = sum(len(span) for ru in faults.offline for span in faults.absences(ru, run.manifest.terms))
-    return Injected(**injected, offline_ru_slots=offline)
+    terms = run.manifest.terms
+    return Injected(**injected, offline_ru_slots=faults.offline_ru_slots(terms.horizon, terms.calendar.slots))
 
 
 def _lines(run: RunFolder) -> int:

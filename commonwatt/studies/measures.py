@@ -5,30 +5,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from commonwatt.game.equilibrium import centralised, welfare
+from commonwatt.audit.verdict import PAIRS, PARTIES
+from commonwatt.game.equilibrium import Slots, centralised, welfare
 from commonwatt.game.ru import best_response, outcome, utility
 from commonwatt.scenario.model import Scenario
-from commonwatt.studies.solvers import Homes, Trades, homes_of, slots_of
+from commonwatt.studies.solvers import Homes, Trades, homes_of
 
-MEASURES = {
-    "cost": "SFC's cost (cents)",
-    "baseline_cost": "Cost from the grid alone (cents)",
-    "saving_percent": "SFC's saving (% of the grid alone)",
-    "price": "Mean price paid to RUs (cents/kWh)",
-    "bought_kwh": "Bought from RUs (kWh)",
-    "utility": "RUs' utility (cents)",
-    "gain": "RUs' gain (cents)",
-    "shifted_kwh": "Consumption given up (kWh)",
-    "shifted_percent": "Consumption given up (%)",
-    "inconvenience": "Utility of consumption given up (cents)",
-    "welfare": "Welfare (cents)",
-    "centralised_welfare": "Centralised welfare (cents)",
-    "welfare_gap_percent": "Welfare below centralised (%)",
-    "acting_gain": "Gain from acting (cents)",
-    "rounds": "Price rounds (count)",
-    "degraded_slots": "Degraded slots (count)",
+MEASURES = (
+    *("cost", "baseline_cost", "saving_percent", "price", "bought_kwh", "utility", "gain"),
+    *(
+        "shifted_kwh",
+        "shifted_percent",
+        "inconvenience",
+        "welfare",
+        "centralised_welfare",
+        "welfare_gap_percent",
+    ),
+    *("acting_gain", "rounds", "degraded_slots"),
+)
+_FIELDS = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
+AUDIT_SCORES = {
+    **{
+        f"audit_{who.replace('+', '_')}_{field}": (who, "k", field)
+        for who in (*PARTIES, *PAIRS)
+        for field in _FIELDS
+    },
+    **{f"audit_sfc_generation_{field}": ("sfc", "generation", field) for field in _FIELDS},
 }
-"""Each column, and its label on an axis."""
+"""Each column that `--audit` adds: whose score it is, of what, and its field in the audit."""
 RU_MEASURES = ("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience")
 
 
@@ -65,6 +69,7 @@ def score(scenario: Scenario, trades: Trades) -> Scores:
         "welfare_gap_percent": _percent(best - reached, best),
         "rounds": trades.rounds,
         "degraded_slots": trades.degraded_slots,
+        **(_audited(trades.audit) if trades.audit else {}),
     }
     rus = {
         unit.name: {key: float(by_ru[key][i]) for key in RU_MEASURES} for i, unit in enumerate(scenario.rus)
@@ -77,8 +82,16 @@ def _percent(part: float, whole: float) -> float | None:
 
 
 def _centralised_welfare(scenario: Scenario, homes: Homes, trades: Trades) -> float:
-    values = zip(slots_of(scenario, trades.battery), homes.k, homes.generation, homes.essential, strict=True)
-    return math.fsum(
-        welfare(slot, k, generation, centralised(slot, k, generation, essential))
-        for slot, k, generation, essential in values
+    slots = Slots(scenario.demand + trades.battery, scenario.retail, scenario.feed_in, scenario.market.cost)
+    return welfare(
+        slots, homes.k, homes.generation, centralised(slots, homes.k, homes.generation, homes.essential)
     )
+
+
+def _audited(audit: dict[str, Any]) -> dict[str, float | None]:
+    """A market that is not blind has no trustee and no pairs, so their columns stay empty."""
+    columns = {}
+    for column, (who, quantity, field) in AUDIT_SCORES.items():
+        scores = audit.get(who) or audit.get("pairs", {}).get(who)
+        columns[column] = scores and (scores if quantity == "k" else scores[quantity])[field]
+    return columns

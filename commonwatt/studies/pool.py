@@ -13,9 +13,9 @@ from pathlib import Path
 
 from commonwatt.broker.watchdog import follow_parent
 from commonwatt.errors import InputError, RunError
-from commonwatt.studies.design import Run
+from commonwatt.studies.design import NO_RULES, OwnRules, Run
 from commonwatt.studies.measures import Scores, score
-from commonwatt.studies.solvers import exactly, on_broker
+from commonwatt.studies.solvers import exactly, in_memory, on_broker
 
 
 def settle_all(runs: Sequence[Run], jobs: int) -> Generator[tuple[int, Scores | str], None, None]:
@@ -36,7 +36,7 @@ def settle_all(runs: Sequence[Run], jobs: int) -> Generator[tuple[int, Scores | 
                 pool = pool or stack.enter_context(ProcessPoolExecutor(1, spawn, _begin, (scratch,)))
             try:
                 with _shielded():
-                    future = pool.submit(_settle, runs[waiting[-1]], scratch)
+                    future = pool.submit(settle, runs[waiting[-1]], scratch)
                 running[future] = waiting.pop(), pool
             except BrokenExecutor:
                 pool.shutdown()
@@ -94,7 +94,12 @@ def _remove(scratch: Path) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _settle(run: Run, scratch: Path) -> Scores:
+def settle(run: Run, scratch: Path | None, rules: OwnRules = NO_RULES) -> Scores:
+    """One run, in this process."""
     scenario = run.load()
-    trades = exactly(scenario, run.pricing) if run.solver == "exact" else on_broker(scenario, scratch)
-    return score(scenario, trades)
+    match run.solver:
+        case "exact":
+            return score(scenario, exactly(scenario, run.pricing))
+        case "memory":
+            return score(scenario, in_memory(scenario, *rules))
+    return score(scenario, on_broker(scenario, scratch, rules.responses, run.audit))

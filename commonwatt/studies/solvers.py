@@ -1,11 +1,11 @@
-"""Two ways to settle a scenario: agents on a broker, or the exact solver, which reads every RU's values."""
+"""Three ways to settle a scenario: agents on a broker, the same market in memory, or the exact solver."""
 
 import tempfile
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,23 @@ from commonwatt.game.dispatch import daily_plans
 from commonwatt.game.equilibrium import blind, blind_curve, supply
 from commonwatt.game.pricing import Deal, deal_of, group_prices
 from commonwatt.game.search import Curve, Slot
+from commonwatt.memory.market import settle
+from commonwatt.memory.pricing import Pricing
+from commonwatt.protocol.ru.response import Response
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import groups_of
-from commonwatt.simulation import api
+from commonwatt.simulation import api, comparison
 
-Solver = Literal["broker", "exact"]
-Pricing = Literal["single", "group", "ru"]
-SOURCES = {"broker": "agents on the broker", "exact": "the exact solver, without a broker"}
+Solver = Literal["memory", "broker", "exact"]
+PriceGroups = Literal["single", "group", "ru"]
+SOURCES = {
+    "broker": "agents on the broker",
+    "memory": "the market in memory, without a broker",
+    "exact": "the exact solver, without a broker",
+}
 
 _TIMEOUT = 120.0
 """Seconds. Runs share the processor, and a slow RU that was left out would pass for a result."""
@@ -54,6 +61,7 @@ class Trades:
     shares: Array
     rounds: int | None = None
     degraded_slots: int = 0
+    audit: dict[str, Any] | None = None
 
 
 def homes_of(scenario: Scenario) -> Homes:
@@ -62,30 +70,35 @@ def homes_of(scenario: Scenario) -> Homes:
 
 
 def slots_of(scenario: Scenario, battery: Array | float = 0.0) -> list[Slot]:
-    series = ((scenario.demand + battery).tolist(), scenario.retail.tolist(), scenario.feed_in.tolist())
-    return [
-        Slot(*values, scenario.market.margin, scenario.market.cost) for values in zip(*series, strict=True)
-    ]
+    return comparison.slots_of(scenario.demand + battery, scenario.retail, scenario.feed_in, scenario.market)
 
 
 def with_long_timeout(scenario: Scenario) -> Scenario:
     """Unless the scenario sets its own, or has faults that the SFC must wait out."""
     if scenario.market.timeout or scenario.faults:
         return scenario
-    return replace(scenario, market=scenario.market.model_copy(update={"timeout": _TIMEOUT}))
+    return scenario.with_market(timeout=_TIMEOUT)
 
 
-def on_broker(scenario: Scenario, scratch: Path | None = None) -> Trades:
+def on_broker(
+    scenario: Scenario,
+    scratch: Path | None = None,
+    responses: Mapping[str, Response] | None = None,
+    audit: bool = False,
+) -> Trades:
     """Run the market in a folder that is then removed, and keep what each RU's own books say."""
     with tempfile.TemporaryDirectory(prefix="commonwatt-", dir=scratch) as folder:
-        result = api.run(with_long_timeout(scenario), out=folder, trace=False, workers=1)
+        result = api.run(with_long_timeout(scenario), out=folder, trace=audit, workers=1, responses=responses)
         if behind := result.summary["incomplete_books"]:
             raise RunError(f"{behind[0]} left before the last award, so it cannot be scored")
-        sales = [_sales(RunFolder(result.folder).party(unit.id).path) for unit in scenario.rus]
+        sales = [_sales(RunFolder(Path(folder)).party(unit.id).path) for unit in scenario.rus]
         cost, battery = (np.array([row[key] for row in result.slots]) for key in ("cost", "battery_kwh"))
+        audited = result.audit() if audit else None
     prices, offers, shares = np.stack(sales, axis=2)
     summary = result.summary
-    return Trades(cost, battery, prices, offers, shares, summary["rounds"], summary["degraded_slots"])
+    return Trades(
+        cost, battery, prices, offers, shares, summary["rounds"], summary["degraded_slots"], audited
+    )
 
 
 def _sales(folder: Path) -> Array:
@@ -94,7 +107,16 @@ def _sales(folder: Path) -> Array:
     return np.array([sales.prices, sales.offered, sales.shares])
 
 
-def exactly(scenario: Scenario, pricing: Pricing | None = None) -> Trades:
+def in_memory(
+    scenario: Scenario, responses: Mapping[str, Response] | None, pricing: Pricing | None
+) -> Trades:
+    record = settle(scenario, responses, pricing)
+    prices, shares = np.where(record.counted, record.price[:, None], np.nan), record.purchases.share[:, None]
+    cost, rounds = record.purchases.cost, record.total_rounds
+    return Trades(cost, record.battery, prices, record.offered, shares, rounds, record.degraded_slots)
+
+
+def exactly(scenario: Scenario, pricing: PriceGroups | None = None) -> Trades:
     """What an SFC that knew every offer in advance would settle on.
 
     A blind market keeps to its candidate prices and `min_sellers`, unless ways of `pricing` are being compared.
@@ -120,7 +142,7 @@ def exactly(scenario: Scenario, pricing: Pricing | None = None) -> Trades:
     return Trades(cost, battery, prices, offers, shares)
 
 
-def _price_groups(scenario: Scenario, pricing: Pricing) -> list[slice]:
+def _price_groups(scenario: Scenario, pricing: PriceGroups) -> list[slice]:
     if pricing == "single":
         return [slice(None)]
     market = scenario.market.model_copy(update={"offers": "masked" if pricing == "group" else "direct"})

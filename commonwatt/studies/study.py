@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonwatt.errors import InputError
+from commonwatt.money import Money
 from commonwatt.output import claimed, write_csv
-from commonwatt.studies.design import Run, Study, check, runs_of, text
-from commonwatt.studies.measures import MEASURES, RU_MEASURES, Scores
+from commonwatt.studies.design import NO_RULES, OwnRules, Run, Study, check, runs_of, text
+from commonwatt.studies.measures import AUDIT_SCORES, MEASURES, RU_MEASURES, Scores
 from commonwatt.studies.plot import write_plot
 from commonwatt.studies.pool import settle_all
 
@@ -26,6 +27,33 @@ class Findings(NamedTuple):
     interrupted: bool
 
 
+class Agenda:
+    """A study whose runs have all been checked: what there is to settle, and the rows that the answers make."""
+
+    def __init__(self, study: Study, runs: Sequence[Run], rules: OwnRules = NO_RULES) -> None:
+        checked = check(runs, rules)
+        self._runs, self._actors = runs, [each.actors for each in checked]
+        if "acting_gain" in study.plot and not any(self._actors):
+            raise InputError(f"{study.name}: plot acting_gain: no RU has acts_as_k")
+        twins = [_truthful(run) for run, names in zip(runs, self._actors, strict=True) if names]
+        self.queue = list({run.key: run for run in (*twins, *runs)}.values())
+        self.answers: dict[str, Scores | str] = {}
+        """By a run's key: its scores, or why it failed."""
+        self.labels = list(_labels(runs[0]))
+        self.columns = [*self.labels, *MEASURES, *(AUDIT_SCORES if study.audit else ()), "error"]
+        currencies = {each.currency for each in checked}
+        self.money = Money(currencies.pop() if len(currencies) == 1 else None)
+
+    def rows(self) -> list[Row]:
+        runs = zip(self._runs, self._actors, strict=True)
+        return [_labels(run) | _measures(run, names, self.answers) for run, names in runs]
+
+    def ru_rows(self) -> Iterator[Row]:
+        for run in self._runs:
+            if isinstance(scores := self.answers.get(run.key), Scores):
+                yield from (_labels(run) | {"ru_name": name} | values for name, values in scores.rus.items())
+
+
 def run_study(
     study: Study,
     out: Path | None = None,
@@ -34,31 +62,21 @@ def run_study(
 ) -> Findings:
     if jobs is not None and not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"jobs should be from 1 to {MAX_JOBS}, not {jobs}")
-    runs = runs_of(study)
-    actors = check(runs)
-    if "acting_gain" in study.plot and not any(actors):
-        raise InputError(f"{study.name}: plot acting_gain: no RU has acts_as_k")
-    twins = [_truthful(run) for run, names in zip(runs, actors, strict=True) if names]
-    queue = list({repr(run): run for run in (*twins, *runs)}.values())
-    answers: dict[str, Scores | str] = {}
-    interrupted = False
+    agenda, interrupted = Agenda(study, runs_of(study)), False
     with claimed(out, study.name, "study.json", dict(study)) as folder:
         try:
-            with closing(settle_all(queue, jobs or _cores())) as settled:
+            with closing(settle_all(agenda.queue, jobs or _cores())) as settled:
                 for position, answer in settled:
-                    answers[repr(queue[position])] = answer
-                    progress(len(answers), len(queue))
+                    agenda.answers[agenda.queue[position].key] = answer
+                    progress(len(agenda.answers), len(agenda.queue))
         except KeyboardInterrupt:
-            if not answers:
+            if not agenda.answers:
                 raise
             interrupted = True
-        rows = [
-            _labels(run) | _measures(run, names, answers) for run, names in zip(runs, actors, strict=True)
-        ]
-        labels = list(_labels(runs[0]))
-        write_csv(folder / "study.csv", [*labels, *MEASURES, "error"], rows)
-        write_csv(folder / "rus.csv", [*labels, "ru_name", *RU_MEASURES], _ru_rows(runs, answers))
-        write_plot(folder / "study.html", study, rows)
+        rows = agenda.rows()
+        write_csv(folder / "study.csv", agenda.columns, rows)
+        write_csv(folder / "rus.csv", [*agenda.labels, "ru_name", *RU_MEASURES], agenda.ru_rows())
+        write_plot(folder / "study.html", study, rows, agenda.money)
     return Findings(folder, rows, interrupted)
 
 
@@ -78,19 +96,13 @@ def _labels(run: Run) -> Row:
 
 
 def _measures(run: Run, actors: Sequence[str], answers: Mapping[str, Scores | str]) -> Row:
-    scores = answers.get(repr(run), _UNFINISHED)
+    scores = answers.get(run.key, _UNFINISHED)
     if isinstance(scores, str):
         return {"error": scores}
     if not actors:
         return scores.run | {"acting_gain": None}
-    honest = answers.get(repr(_truthful(run)), _UNFINISHED)
+    honest = answers.get(_truthful(run).key, _UNFINISHED)
     if isinstance(honest, str):
         return {"error": f"without acts_as_k: {honest}"}
     gained = sum(scores.rus[name]["utility"] - honest.rus[name]["utility"] for name in actors)
     return scores.run | {"acting_gain": gained}
-
-
-def _ru_rows(runs: Sequence[Run], answers: Mapping[str, Scores | str]) -> Iterator[Row]:
-    for run in runs:
-        if isinstance(scores := answers.get(repr(run)), Scores):
-            yield from (_labels(run) | {"ru_name": name} | values for name, values in scores.rus.items())

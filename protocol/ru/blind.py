@@ -8,8 +8,9 @@ from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import is_confirmed
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Ask, Award, Bid, Message, Reminder
-from commonwatt.protocol.ru.household import Household, Response, Whole
+from commonwatt.protocol.ru.household import Household, Whole
 from commonwatt.protocol.ru.machine import Place, Refused, Ru
+from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.sweep import Sweep, window_sweep
 from commonwatt.protocol.terms import THREE, BlindTerms
 from commonwatt.protocol.topics import Dropped, to_base64
@@ -23,11 +24,10 @@ class BlindRu(Ru):
     """
 
     def __init__(
-        self, place: Place, household: Household, response: Response | None, keys: Keys, blind: BlindTerms
+        self, place: Place, household: Household, responder: Responder | None, keys: Keys, blind: BlindTerms
     ) -> None:
-        super().__init__(place)
-        self._keys, self._household, self._response = keys, household, response
-        self._per_kwh = blind.per_kwh
+        super().__init__(place, household, responder)
+        self._keys, self._per_kwh = keys, blind.per_kwh
         self._told_of_falling = False
         self._stored = {first: bid for first, bid in OWN_BIDS.scan(place.books) if first >= self.next}
         self._answered = set(self._stored)
@@ -42,10 +42,7 @@ class BlindRu(Ru):
                 window = at
             case _:
                 raise Dropped("out of turn")
-        if window.start < self.next:
-            raise Dropped("stale")
-        self.market_is_at(window.start)
-        if asking := self.ask_for_tariff(window, question):
+        if (asking := self.put_off(window, question, now)) is not None:
             return asking
         sweep = self._sweep(window)
         if isinstance(question, Ask) and not _lists(question, sweep):
@@ -66,7 +63,7 @@ class BlindRu(Ru):
             energy = self._energy(sweep, sweep.flat_slots, sweep.flat_prices)
             if first not in self._answered:
                 self._remark_on(sweep, energy)
-            if self._response:
+            if self._responder:
                 stored = StoredBid(retail=sweep.retail, feed_in=sweep.feed_in, energy=energy.tolist())
                 OWN_BIDS.put(self._books, stored, first)
                 self._stored[first] = stored
@@ -78,7 +75,7 @@ class BlindRu(Ru):
         return Bid(slot=sweep.stamps[0], prices=sweep.digest, words=to_base64(words.tobytes()))
 
     def _energy(self, sweep: Sweep, slots: Whole, prices: Whole) -> NDArray[np.uint64]:
-        kwh = self._household.offers(slots, prices, self.calendar, self._response)
+        kwh = self._household.offers(slots, prices, self.calendar, self._responder)
         return np.minimum(np.rint(kwh * self._per_kwh), sweep.most_offer).astype(np.uint64)
 
     def _remark_on(self, sweep: Sweep, energy: NDArray[np.uint64]) -> None:
@@ -92,7 +89,7 @@ class BlindRu(Ru):
                 f"its offers in the window at {when()} are cut to {sweep.most_offer / self._per_kwh:,.6g} kWh, "
                 'the most that a blind search can weigh at this tariff with cost = "paper"'
             )
-        if self._response and not self._told_of_falling:
+        if self._responder and not self._told_of_falling:
             same_slot = sweep.flat_slots[1:] == sweep.flat_slots[:-1]
             if (same_slot & (energy[1:] < energy[:-1])).any():
                 self._told_of_falling = True
@@ -112,7 +109,7 @@ class BlindRu(Ru):
             return [0.0] * len(window)
         sweep, stored = self._sweep(window), self._stored.get(window.start)
         asked = all(price in sweep.prices[slot - window.start] for slot, price in traded.items())
-        if not asked or (self._response and not stored):
+        if not asked or (self._responder and not stored):
             raise Refused(sweep.stamps[0], "price-not-asked")
         if stored:
             pairs = zip(sweep.flat_slots.tolist(), sweep.flat_prices.tolist(), strict=True)
@@ -124,8 +121,7 @@ class BlindRu(Ru):
         return [by_slot.get(slot, 0) / self._per_kwh for slot in window]
 
     def forget(self, window: range) -> bool:
-        if self._stored.pop(window.start, None) and not self._stored:
-            OWN_BIDS.clear(self._books)
+        self._stored.pop(window.start, None)
         answered = window.start in self._answered
         self._answered.discard(window.start)
         return answered

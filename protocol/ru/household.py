@@ -1,9 +1,9 @@
 """An RU's private values, and the offers that follow from them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,23 +12,10 @@ from commonwatt.game import ru
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.machine import MarketError
+from commonwatt.protocol.ru.response import Home, Responder, Sale
 from commonwatt.protocol.units import MAX_OFFER, PER_CENT
 
-
-@dataclass(frozen=True)
-class Home:
-    """What a response function knows of its RU in one slot. Energy is in kWh."""
-
-    start: datetime
-    k: float
-    generation: float
-    essential: float
-
-
 Whole = Sequence[int] | NDArray[np.int64]
-
-Response = Callable[[float, Home], float]
-"""From a price in cents per kWh to the kWh offered."""
 
 
 @dataclass(frozen=True)
@@ -44,26 +31,34 @@ class Household:
     def stated_k(self) -> Array:
         return self.k if self.acts_as_k is None else self.acts_as_k
 
-    def offers(self, slots: Whole, prices: Whole, calendar: Calendar, response: Response | None) -> Array:
-        """The kWh offered at each (slot index, wire price)."""
-        if response is None:
-            at = np.asarray(slots)
-            cents = np.asarray(prices) / PER_CENT
+    def offers(self, slots: Whole, prices: Whole, calendar: Calendar, responder: Responder | None) -> Array:
+        """The kWh offered at each (slot index, wire price). A slot's prices stand together."""
+        at, cents = np.asarray(slots), np.asarray(prices) / PER_CENT
+        if responder is None:
             kwh = ru.offer(cents, self.stated_k[at], self.generation[at], self.essential[at])
         else:
-            pairs = zip(map(int, slots), map(int, prices), strict=True)
-            kwh = np.array([self._ask(response, i, price / PER_CENT, calendar) for i, price in pairs])
+            kwh, changes = np.empty(len(at)), np.flatnonzero(at[1:] != at[:-1]) + 1
+            for first, end in pairwise([0, *changes.tolist(), len(at)]):
+                kwh[first:end] = responder.offers(cents[first:end], self._home(int(at[first]), calendar))
         if kwh.max() > MAX_OFFER:
             raise MarketError(f"an offer is above {MAX_OFFER:,} kWh, the most that a message can carry")
         return kwh
 
-    def _ask(self, response: Response, i: int, price: float, calendar: Calendar) -> float:
-        values = (float(series[i]) for series in (self.stated_k, self.generation, self.essential))
-        home = Home(calendar.local(i), *values)
-        kwh = float(response(price, home))
-        if not (math.isfinite(kwh) and 0 <= kwh <= home.generation):
-            raise MarketError(
-                f"the response function offered {kwh:g} kWh at price {price:g} in the slot at "
-                f"{home.start.isoformat()}; an offer must be between 0 and the generation"
-            )
-        return kwh
+    def _home(self, i: int, calendar: Calendar) -> Home:
+        return Home(
+            calendar.local(i), float(self.stated_k[i]), float(self.generation[i]), float(self.essential[i])
+        )
+
+    def sales(
+        self, window: range, prices: Array, offered: Array, shares: Array, feed_in: Array, calendar: Calendar
+    ) -> list[Sale]:
+        """The arrays have a value for each slot of the window. A price is NaN where this RU did not trade."""
+        at = slice(window.start, window.stop)
+        fared = ru.outcome(
+            self.k[at], self.generation[at], self.essential[at], feed_in, prices, offered, shares
+        )
+        rows = np.array([prices, offered, fared.sold_kwh, fared.revenue, fared.gain]).T.tolist()
+        return [
+            Sale(calendar.local(index), None if math.isnan(price) else price, *amounts)
+            for index, (price, *amounts) in zip(window, rows, strict=True)
+        ]

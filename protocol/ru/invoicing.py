@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Collection
 
-from commonwatt.protocol.books import RECEIPTS, Books, Sale
+from commonwatt.protocol.books import RECEIPTS, Books, StoredSale
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.crypto.sealing import Total, seal
 from commonwatt.protocol.messages import Invoice
@@ -26,7 +26,7 @@ class Invoicing:
     def complete(self) -> bool:
         return not self._sent
 
-    def add(self, first: int, sale: Sale) -> None:
+    def add(self, first: int, sale: StoredSale) -> None:
         terms = zip(sale.prices, sale.shares, sale.offered, strict=True)
         for slot, (price, share, offered) in enumerate(terms, first):
             if price is not None:

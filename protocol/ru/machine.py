@@ -6,13 +6,18 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from commonwatt.protocol.books import SALES, Books, Sale
+import numpy as np
+
+from commonwatt.protocol.books import SALES, Books, StoredSale
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.invoicing import Invoicing
+from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import SFC, Terms
 from commonwatt.protocol.topics import Dropped
+from commonwatt.protocol.units import PER_CENT
 
 
 class Refused(Exception):
@@ -34,9 +39,13 @@ class Place(NamedTuple):
 
 
 class Ru(Follower):
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: Place, household: Household, responder: Responder | None) -> None:
         super().__init__(place.me, place.terms)
         self._place, self._books = place, place.books
+        self._household, self._responder = household, responder
+        self._learner = responder if responder and responder.learns else None
+        self._awaiting_awards: Message | None = None
+        """A question that overtook an award, of which a response that learns must hear first."""
         self._tariffs = Tariffs(self.calendar)
         self._awaiting_tariff: dict[str, Message] = {}
         """The latest message of each kind that cannot be dealt with yet."""
@@ -64,6 +73,10 @@ class Ru(Follower):
     def done(self) -> bool:
         return self.next == self.calendar.slots and self._invoicing.complete
 
+    def start(self, now: float) -> list[Out]:
+        self._tell_learner()
+        return super().start(now)
+
     def repeat(self, now: float) -> list[Out]:
         return [self.out(invoice) for invoice in self._invoicing.due(self.next, now, again=True)]
 
@@ -90,7 +103,16 @@ class Ru(Follower):
         except Dropped:
             return []  # Its window was settled meanwhile.
 
-    def ask_for_tariff(self, window: range, message: Message) -> list[Out]:
+    def put_off(self, window: range, question: Message, now: float) -> list[Out] | None:
+        """None if the question can be answered now. Otherwise it waits, and these ask for what is lacking."""
+        if window.start < self.next:
+            raise Dropped("stale")
+        if self.market_is_at(window.start) and self._learner:
+            self._awaiting_awards = question
+            return self.ask_to_catch_up(now)
+        return self._ask_for_tariff(window, question) or None
+
+    def _ask_for_tariff(self, window: range, message: Message) -> list[Out]:
         """Nothing if the tariff is at hand. Otherwise the message waits for it."""
         missing = self._tariffs.missing(window)
         if missing:
@@ -128,9 +150,10 @@ class Ru(Follower):
         self.check(award)
         if self.market_is_at(window.start):
             return self.hold(window.start, award, now)
-        if self._place.books_feed_in and any(prices) and (asking := self.ask_for_tariff(window, award)):
+        needs_tariff = any(prices) and (self._place.books_feed_in or self._learner)
+        if needs_tariff and (asking := self._ask_for_tariff(window, award)):
             return asking
-        sale = Sale(
+        sale = StoredSale(
             prices=prices,
             shares=list(award.shares),
             offered=self._offered(window, prices, now),
@@ -144,4 +167,20 @@ class Ru(Follower):
         # An RU that was left out without hearing a question must speak up to be counted again.
         unheard = sale.left_out and not sale.answered and window.stop >= self.known
         out = self.settled(window.stop) or (self.speak_up(now) if unheard else [])
+        self._tell_learner()
+        if self._awaiting_awards and self.next >= self.known:
+            question, self._awaiting_awards = self._awaiting_awards, None
+            out += self._handle_held(question, now)
         return out + [self.out(invoice) for invoice in self._invoicing.due(self.next, now)]
+
+    def _tell_learner(self) -> None:
+        """From the books, so that in a run that is resumed, a new object hears of the earlier slots too."""
+        while self._learner and self._learner.told < self.next:
+            window = self.terms.window(self._learner.told)
+            stored = SALES.get(self._books, window.start)
+            assert stored
+            prices, feed_in = np.array([stored.prices, stored.feed_in or [0] * len(window)], float) / PER_CENT
+            offered, shares = np.array([stored.offered, stored.shares])
+            sales = self._household.sales(window, prices, offered, shares, feed_in, self.calendar)
+            for sale in sales[self._learner.told - window.start :]:
+                self._learner.tell(sale)

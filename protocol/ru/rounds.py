@@ -13,8 +13,9 @@ from commonwatt.protocol.crypto.masks import blocks_of
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Message, Price
 from commonwatt.protocol.offers import DirectWriter
-from commonwatt.protocol.ru.household import Household, Response
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.machine import Place, Refused, Ru
+from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.topics import Dropped
 from commonwatt.protocol.units import MAX_PRICES_PER_MESSAGE
@@ -78,10 +79,10 @@ def _question_of(message: Price, terms: Terms) -> _Question:
 
 class RoundsRu(Ru):
     def __init__(
-        self, place: Place, household: Household, response: Response | None, writer: DirectWriter
+        self, place: Place, household: Household, responder: Responder | None, writer: DirectWriter
     ) -> None:
-        super().__init__(place)
-        self._household, self._response, self._writer = household, response, writer
+        super().__init__(place, household, responder)
+        self._writer = writer
         self._answers: dict[int, dict[int, float]] = {}
         """By window and `_key`: kWh, or whole milliwatt-hours where offers are masked."""
         self._spent: Counter[int] = Counter()
@@ -100,10 +101,7 @@ class RoundsRu(Ru):
         if question.only is not None and self.me not in question.only:
             return []
         asked = _question_of(question, self.terms)
-        if asked.window.start < self.next:
-            raise Dropped("stale")
-        self.market_is_at(asked.window.start)
-        if asking := self.ask_for_tariff(asked.window, question):
+        if (asking := self.put_off(asked.window, question, now)) is not None:
             return asking
         if not asked.is_within(self._tariffs.over(asked.window)):
             raise Refused(question.slots[0], "outside-tariff")
@@ -133,7 +131,7 @@ class RoundsRu(Ru):
         """Fix and store the answers to new prices. A mask must never cover two different values."""
         if max(map(add, map(self._spent.__getitem__, new.slots), new.sizes)) > self._writer.budget:
             raise Refused(stamp, "over-budget")
-        kwh = self._household.offers(new.flat_slots, new.flat_prices, self.calendar, self._response)
+        kwh = self._household.offers(new.flat_slots, new.flat_prices, self.calendar, self._responder)
         energy = self._writer.amounts(kwh)
         row = Answers(new.slots, new.message.prices, energy.tolist())
         ANSWERS.put(self._books, row, self._answer_rows)

@@ -2,29 +2,27 @@
 
 import numpy as np
 
+from commonwatt.game.window import Declaration
 from commonwatt.protocol.computation import Computation, Task, searched, unsearchable
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import MarketError, Out
 from commonwatt.protocol.messages import Ask, Demand, Message, Outcome, Pin, Share, Stall, Status
-from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Turnout
-from commonwatt.protocol.sfc.supply import SlotSupply
+from commonwatt.protocol.sfc.negotiation import Conclusion, Market, Negotiation, Turnout
 from commonwatt.protocol.sweep import window_sweep
 from commonwatt.protocol.terms import GRID, TRUSTEE
 from commonwatt.protocol.topics import Dropped
+from commonwatt.protocol.units import MAX_OFFER, PER_CENT
 
 
 class BlindSearch(Negotiation):
-    def __init__(self, market: Market, slots: list[SlotSupply], computation: Computation) -> None:
-        super().__init__(slots, market.terms.outage + market.terms.timeout)
-        # The demand is pinned before any offer, so the battery is planned first, and revised at the end.
-        self._revise = market.battery.plan_ahead(slots, market.slot) if market.battery else None
+    def __init__(self, market: Market, window: range, computation: Computation) -> None:
+        super().__init__(window, market.terms.outage + market.terms.timeout)
+        self._declaration = Declaration(market.buyer, window)
         self._terms, self._rus, self._computation = market.terms, market.attendance.position, computation
-        window = market.terms.window(slots[0].index)
         self._sweep = window_sweep(market.terms, window, *market.tariffs.over(window))
-        demand = tuple(max(supply.slot.demand, 0.0) for supply in slots)
-        too_large = unsearchable(self._sweep, demand)
-        self._unsearchable = {window[at] for at in too_large}
-        for at in too_large:
+        demand = tuple(self._declaration.demand.tolist())
+        self._unsearchable = unsearchable(self._sweep, demand)
+        for at in self._unsearchable:
             market.notice(
                 f"no trade in the slot at {market.terms.calendar.local(window[at]).isoformat()}: its demand of "
                 f"{demand[at]:,.6g} kWh is above {self._sweep.slots[at].most_demand:,.6g}, the most that a blind "
@@ -74,24 +72,27 @@ class BlindSearch(Negotiation):
 
     def _learn(self, outcome: Outcome) -> None:
         points = list(zip(self._sweep.prices, outcome.prices, outcome.supply_kwh, strict=False))
-        if len(points) != len(self.slots) or any(price not in (None, *asked) for asked, price, _ in points):
+        if len(points) != len(self.window) or any(price not in (None, *asked) for asked, price, _ in points):
             raise Dropped("malformed")
         self._outcome, self.confirmation = outcome, outcome.confirmation
         self.waiting.clear()
-        for at, (slot, (_, price, total)) in enumerate(zip(self.slots, points, strict=True)):
-            slot.searched = at in self._searched
-            if price is not None:
-                slot.learn(0, (price,), np.array([[total]]))
-        if self._revise:
-            self._revise()
 
     def give_up(self) -> None:
         """It never falls back to a weaker kind of offer."""
         raise MarketError(f"the {' or the '.join(sorted(self.waiting))} does not answer")
 
-    def turnout(self, slot: SlotSupply) -> Turnout:
+    def conclude(self) -> Conclusion:
         assert self._outcome
-        left_out, too_large = self._outcome.left_out, slot.index in self._unsearchable
-        degraded = bool(left_out) or self._outcome.checked or too_large
-        rus = len(self._rus) - len(left_out)
-        return Turnout(rus, int(slot.searched), None, left_out, degraded, too_large or None)
+        outcome, places = self._outcome, range(len(self.window))
+        prices, totals = (np.array(row[: len(places)], float) for row in (outcome.prices, outcome.supply_kwh))
+        totals[totals > len(self._rus) * MAX_OFFER] = 0  # Only a cheat could have opened that.
+        searched = np.array([at in self._searched for at in places])
+        deals = self._declaration.close(prices / PER_CENT, totals, searched)
+        rus, turnouts = len(self._rus) - len(outcome.left_out), []
+        for at in places:
+            too_large = at in self._unsearchable
+            degraded = bool(outcome.left_out) or outcome.checked or too_large
+            turnouts.append(
+                Turnout(rus, int(searched[at]), None, outcome.left_out, degraded, too_large or None)
+            )
+        return Conclusion(deals, deals.supply[:, None], turnouts)

@@ -11,19 +11,22 @@ import math
 from enum import Enum, auto
 
 from commonwatt.game.arrays import Array
+from commonwatt.game.control import BatteryControl
+from commonwatt.game.search import Slot
+from commonwatt.game.window import Buyer
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import CLOSED, DELIVERED, Books
 from commonwatt.protocol.deadline import Deadline, some_of
 from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import STILL_OPEN, Call, Message, Offer, Refusal, Status, Tariff
-from commonwatt.protocol.sfc.battery import BatteryControl
+from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.protocol.sfc.catchup import CatchUp
 from commonwatt.protocol.sfc.ledger import Ledger
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
-from commonwatt.protocol.sfc.supply import SlotSupply
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, SfcSetup, Terms
 from commonwatt.protocol.topics import Dropped
+from commonwatt.protocol.units import to_cents
 
 _CROWD = 100
 _LONGEST_SILENCE = 20.0
@@ -61,20 +64,14 @@ class Sfc(Machine):
         super().__init__(SFC, terms)
         self._attendance, self._books, self._rules = attendance, books, rules
         self._observed, self._pace = observed, pace
-        self._battery = BatteryControl(setup.battery, terms) if setup.battery else None
-        self._ledger = Ledger(self.calendar, attendance, self._battery, books)
-        self._catch_up = CatchUp(terms, self._ledger)
+        self._battery = BatteryControl(settings_of(setup.battery), self.calendar) if setup.battery else None
         self._tariffs = Tariffs(self.calendar)
+        buyer = Buyer(demand, self._slot, self._battery, setup.search, setup.step, terms.price_budget)
         self._market = Market(
-            terms,
-            setup,
-            attendance,
-            self._tariffs,
-            books,
-            demand,
-            self._battery,
-            lambda text: self.notice(text),
+            terms, setup, attendance, self._tariffs, books, buyer, lambda text: self.notice(text)
         )
+        self._ledger = Ledger(self._market)
+        self._catch_up = CatchUp(terms, self._ledger)
         self._deadline = Deadline(terms, "SFC")
         self._others = {*attendance.position, *terms.hubs[1:], *([OBSERVER] if observed else [])}
         self.phase = Phase.OPENING
@@ -176,9 +173,7 @@ class Sfc(Machine):
     def _plan(self, now: float) -> None:
         self._attendance.refresh(self.calendar.stamp(self._ledger.next))
         self._tariffs.forget_before(self._span().start)
-        window, ceilings = self.terms.window(self._ledger.next), self._attendance.ceilings
-        slots = [SlotSupply(index, self._market.slot(index), ceilings) for index in window]
-        self._negotiation = self._rules.negotiate(self._market, slots)
+        self._negotiation = self._rules.negotiate(self._market, self.terms.window(self._ledger.next))
         if self._window_began is None:
             self._window_began = now
 
@@ -195,6 +190,13 @@ class Sfc(Machine):
 
     def _report(self, negotiation: Negotiation) -> list[Out]:
         return list(map(self.out, negotiation.report())) if self._observed else []
+
+    def _slot(self, index: int) -> Slot:
+        market = self._market
+        retail, feed_in = map(to_cents, self._tariffs.at(index))
+        return Slot(
+            float(market.buyer.equipment[index]), retail, feed_in, market.setup.margin, market.setup.cost
+        )
 
     def _span(self) -> range:
         window = self.terms.window(self._ledger.next)

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.search import Slot
+from commonwatt.game.award import Deals
+from commonwatt.game.supply import Absence
+from commonwatt.game.window import Buyer
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import Books
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Absence, Message, Search
-from commonwatt.protocol.sfc.battery import BatteryControl
-from commonwatt.protocol.sfc.supply import SlotSupply
+from commonwatt.protocol.messages import Message, Search
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import SfcSetup, Terms
-from commonwatt.protocol.units import to_cents
 
 
 @dataclass(frozen=True)
@@ -28,13 +27,8 @@ class Market:
     attendance: Attendance
     tariffs: Tariffs
     books: Books
-    demand: Array
-    battery: BatteryControl | None
+    buyer: Buyer
     notice: Callable[[str], None]
-
-    def slot(self, index: int) -> Slot:
-        retail, feed_in = map(to_cents, self.tariffs.at(index))
-        return Slot(float(self.demand[index]), retail, feed_in, self.setup.margin, self.setup.cost)
 
 
 class Turnout(NamedTuple):
@@ -48,9 +42,18 @@ class Turnout(NamedTuple):
     unsearchable: bool | None = None
 
 
+class Conclusion(NamedTuple):
+    """How a window's search ended."""
+
+    deals: Deals
+    offered: Array
+    """kWh at the price found, by slot and group."""
+    turnouts: list[Turnout]
+
+
 class Negotiation(ABC):
-    def __init__(self, slots: list[SlotSupply], patience: float) -> None:
-        self.slots = slots
+    def __init__(self, window: range, patience: float) -> None:
+        self.window = window
         self.patience = patience
         """How many seconds of silence end a round."""
         self.rounds = 0
@@ -76,7 +79,8 @@ class Negotiation(ABC):
         """Those who are waited for stay silent."""
 
     @abstractmethod
-    def turnout(self, slot: SlotSupply) -> Turnout: ...
+    def conclude(self) -> Conclusion:
+        """Called once, after the last round."""
 
     def finish_round(self) -> None:  # noqa: B027
         """Nobody is waited for any longer."""
@@ -92,7 +96,7 @@ class Negotiation(ABC):
 class Rules(NamedTuple):
     """All that the SFC's machine needs to know of the kind of market."""
 
-    negotiate: Callable[[Market, list[SlotSupply]], Negotiation]
+    negotiate: Callable[[Market, range], Negotiation]
     repeatable: bool
     """Whether a window that is negotiated again must end as before, so that a lost one can be made good."""
     sales_need_tariff: bool

@@ -1,43 +1,33 @@
 """Algorithm 1 over the wire, with direct or masked offers: broadcast prices, add up the replies, repeat."""
 
-from collections.abc import Callable
-from functools import lru_cache
 from itertools import chain
 
 import numpy as np
 
 from commonwatt.game.arrays import Array
 from commonwatt.game.cost import cost
-from commonwatt.game.probe import probe_prices
-from commonwatt.game.search import sweep_prices
+from commonwatt.game.supply import Absence, SlotSupply
+from commonwatt.game.window import Asked, Bargaining
 from commonwatt.protocol.books import ASKED
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Absence, Message, Offer, Price, Refusal, Search, Tried
+from commonwatt.protocol.messages import Message, Offer, Price, Refusal, Search, Tried
 from commonwatt.protocol.offers import DirectReader
-from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Turnout
-from commonwatt.protocol.sfc.supply import SlotSupply
+from commonwatt.protocol.sfc.negotiation import Conclusion, Market, Negotiation, Turnout
 from commonwatt.protocol.sizes import differences_fit, in_parts
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import to_wire
-
-_sweep_prices = lru_cache(maxsize=1024)(sweep_prices)
 
 
 class Rounds(Negotiation):
     """Its choices follow from the offers alone, so an SFC that restarts makes the same ones."""
 
-    def __init__(self, market: Market, slots: list[SlotSupply], reader: DirectReader) -> None:
-        super().__init__(slots, market.terms.timeout)
+    def __init__(self, market: Market, window: range, reader: DirectReader) -> None:
+        super().__init__(window, market.terms.timeout)
         self.market, self.terms, self.attendance = market, market.terms, market.attendance
         self._reader = reader
-        self._replan: Callable[[], None] | None = None
-        """Sets the battery from the offers so far, if its policy looks at them."""
-        if market.battery and market.battery.learns:
-            self._replan = market.battery.planner(slots, market.slot)
-        elif market.battery:
-            market.battery.plan_ahead(slots, market.slot)
-        self._by_stamp = {self.terms.calendar.stamp(slot.index): slot for slot in slots}
+        self._bargaining = Bargaining(market.buyer, window, market.attendance.ceilings)
+        self.slots = self._bargaining.slots
+        self._by_stamp = {self.terms.calendar.stamp(slot.index): slot for slot in self.slots}
         self.expected = set(self.attendance.position)
         self.question: Price | None = None
         self._offers = np.empty((0, 0))
@@ -49,31 +39,22 @@ class Rounds(Negotiation):
             self.leave_out(ru, "away")
 
     def prices(self, supply: SlotSupply) -> Array:
-        """Line 2: the next prices for a slot, in cents. None at all ends its search."""
-        if self.market.setup.search == "sweep":
-            return _sweep_prices(supply.slot, self.market.setup.step)[len(supply.prices) :][:1]
-        return probe_prices(supply.slot, supply.curve, self.terms.price_budget, self.rounds)
+        """Line 2. A dishonest SFC chooses others."""
+        return self._bargaining.prices(supply, self.rounds)
 
     def next_round(self) -> bool:
         # Before a restart other RUs may have been present. Asking the same again spends no budget.
         question = ASKED.get(self.market.books, self.rounds) if self.expected else None
         if question is None:
-            wanted = {slot.index: self.prices(slot).tolist() for slot in self.slots if self._is_open(slot)}
-            prices = {index: tuple(map(to_wire, cents)) for index, cents in wanted.items() if cents}
-            if not prices:
-                if self._replan:
-                    self._replan()
+            if not (prices := self._bargaining.wanted(self.prices)):
+                self._bargaining.end_search()
                 return False
             question = self.question_of(prices)
             ASKED.put(self.market.books, question, self.rounds)
         self.begin(question)
         return True
 
-    def _is_open(self, supply: SlotSupply) -> bool:
-        wanted = self._replan is not None or supply.slot.demand > 0
-        return wanted and supply.slot.tradable and len(supply.left_out) < len(self.attendance.groups)
-
-    def question_of(self, prices: dict[int, tuple[int, ...]], only: tuple[str, ...] | None = None) -> Price:
+    def question_of(self, prices: Asked, only: tuple[str, ...] | None = None) -> Price:
         slots = tuple(map(self.terms.calendar.stamp, prices))
         return Price(round=self.rounds, slots=slots, prices=tuple(prices.values()), only=only)
 
@@ -123,8 +104,7 @@ class Rounds(Negotiation):
                 self._dropped_out[self.attendance.groups[group]], impossible = "impossible", True
         if impossible:
             self._keep_absences_listable()
-        if self._replan and question.round == 0 and self.market.setup.search == "probe":
-            self._replan()  # Later rounds then refine the price for the demand that the battery brings.
+        self._bargaining.end_round(question.round)
 
     def _keep_absences_listable(self) -> None:
         """Where no message could list who is out of which slot, a group that is out of one is out of all."""
@@ -152,11 +132,21 @@ class Rounds(Negotiation):
             for slot in self.slots:
                 slot.leave_out(group, reason)
 
-    def turnout(self, slot: SlotSupply) -> Turnout:
+    def conclude(self) -> Conclusion:
+        chosen = [slot.best for slot in self.slots]
+        offered = np.zeros((len(chosen), len(self.attendance.groups)))
+        for row, slot, best in zip(offered, self.slots, chosen, strict=True):
+            if best is not None:
+                row[slot.counted] = slot.sums[best, slot.counted]
+        return Conclusion(
+            self._bargaining.close(chosen), offered, list(map(self._turnout, self.slots, chosen))
+        )
+
+    def _turnout(self, slot: SlotSupply, best: int | None) -> Turnout:
         return Turnout(
             rus=int(self.attendance.sizes[slot.counted].sum()),
-            rounds=len(set(slot.rounds)),
-            best_round=None if slot.best is None else slot.rounds[slot.best],
+            rounds=slot.rounds_asked,
+            best_round=None if best is None else slot.rounds[best],
             left_out={self.attendance.groups[group]: why for group, why in sorted(slot.left_out.items())},
             degraded=bool(slot.left_out) or self.terms.calendar.stamp(slot.index) in self.refused,
         )

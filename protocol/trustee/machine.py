@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from commonwatt.game.cost import bought
+from commonwatt.game.supply import Absence
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import BIDS, CHECKS, CLOSED, HALF, OUTCOMES, Books, Check
 from commonwatt.protocol.computation import Answer, Computation, Task, Words, month_of, searched
@@ -19,7 +20,6 @@ from commonwatt.protocol.crypto.signing import confirm
 from commonwatt.protocol.deadline import Deadline, some_of
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import (
-    Absence,
     Bid,
     Demand,
     Message,

@@ -1,16 +1,22 @@
 """What the SFC has learned about one slot: each group's total at each price that it asked."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from commonwatt.game.arrays import Array
-from commonwatt.game.search import Curve, Slot, best
-from commonwatt.protocol.messages import Absence
-from commonwatt.protocol.units import PER_CENT
+from commonwatt.game.arrays import Array, Flags
+from commonwatt.game.search import TICKS, Curve, Slot, best
+
+Absence = Literal["silent", "away", "refused", "impossible"]
 
 _NOISE = 1e-7
 """kWh: above the error of a float, below one milliwatt-hour."""
+
+
+def falls(sums: Array) -> Flags:
+    """From kWh by rising price and group: whether each group offers less at a higher price."""
+    return np.asarray((sums[1:] < sums[:-1] - _NOISE).any(axis=0))
 
 
 class SlotSupply:
@@ -22,14 +28,13 @@ class SlotSupply:
         self.slot = slot
         """Its demand includes the battery."""
         self.prices: list[int] = []
+        """In ticks."""
         self.rounds: list[int] = []
         """The round in which each price was asked."""
         self.sums = np.empty((0, len(ceilings)))
         """kWh by price and group."""
         self.counted = np.ones(len(ceilings), dtype=bool)
         self.left_out: dict[int, Absence] = {}
-        self.searched = False
-        """Blind: whether the three searched this slot, so that learning no price means that none could win."""
         self.revision = 0
         """Rises whenever the cost at prices already asked changes."""
         self._ceilings = ceilings
@@ -39,12 +44,21 @@ class SlotSupply:
     def curve(self) -> Curve:
         """Supply from the groups that are still counted, so that costs at all prices stay comparable."""
         if self._curve is None:
-            self._curve = Curve(np.array(self.prices) / PER_CENT, self.sums[:, self.counted].sum(axis=1))
+            self._curve = Curve(np.array(self.prices) / TICKS, self.sums[:, self.counted].sum(axis=1))
         return self._curve
 
     @property
     def best(self) -> int | None:
         return best(self.slot, self.curve)
+
+    @property
+    def has_sellers(self) -> bool:
+        """Whether any group is still counted."""
+        return len(self.left_out) < len(self.counted)
+
+    @property
+    def rounds_asked(self) -> int:
+        return len(set(self.rounds))
 
     def set_battery(self, kwh: float) -> None:
         if kwh != self.battery:
@@ -65,9 +79,8 @@ class SlotSupply:
         self.rounds += [round] * len(prices)
         self.sums = np.concatenate((self.sums, sums))
         self._curve = None
-        rising = self.sums[np.argsort(self.prices)]
         # A negative masked total wraps round to an absurdly large one.
-        impossible = (sums > self._ceilings).any(axis=0) | (rising[1:] < rising[:-1] - _NOISE).any(axis=0)
+        impossible = (sums > self._ceilings).any(axis=0) | falls(self.sums[np.argsort(self.prices)])
         groups: list[int] = np.flatnonzero(impossible & self.counted).tolist()
         for group in groups:
             self.leave_out(group, "impossible")

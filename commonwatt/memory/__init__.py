@@ -1,0 +1,1 @@
+"""What `simulate` does: the market in memory, with no broker, cryptography or files."""

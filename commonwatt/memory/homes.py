@@ -1,0 +1,75 @@
+"""All the RUs at once: what each offers, and what each has sold."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from commonwatt.errors import RunError
+from commonwatt.game import ru
+from commonwatt.game.arrays import Array, Flags, Integers
+from commonwatt.protocol.machine import MarketError
+from commonwatt.protocol.ru.response import Responder
+from commonwatt.protocol.units import PER_CENT
+from commonwatt.scenario.model import Scenario
+
+
+class Neighbourhood:
+    """Its arrays are by slot and RU."""
+
+    def __init__(self, scenario: Scenario, responders: Mapping[str, Responder]) -> None:
+        self._calendar, self._ids = scenario.calendar, [unit.id for unit in scenario.rus]
+        self.households = [unit.household for unit in scenario.rus if unit.household]
+        self.k, self.generation, self.essential = (
+            np.stack([getattr(home, name) for home in self.households], axis=1)
+            for name in ("stated_k", "generation", "essential")
+        )
+        self.responders = {column: responders[ru] for column, ru in enumerate(self._ids) if ru in responders}
+        self.present = _presence(scenario)
+        self.counted = self.present.copy()
+        """Whether the RU's offer was part of the slot's supply."""
+        self.offered = np.zeros(self.k.shape)
+        """The kWh that it offered at the price found, if it was counted."""
+
+    def offers(self, slots: Integers, prices: Integers) -> Array:
+        """The kWh offered at each (slot index, wire price), by RU. One that is away is not asked, and offers 0."""
+        values = (series.take(slots, axis=0) for series in (self.k, self.generation, self.essential))
+        kwh, present = ru.offer((prices / PER_CENT)[:, None], *values), self.present.take(slots, axis=0)
+        for column, responder in self.responders.items():
+            if (asked := present[:, column]).any():
+                try:
+                    kwh[asked, column] = self.households[column].offers(
+                        slots[asked], prices[asked], self._calendar, responder
+                    )
+                except MarketError as error:
+                    raise RunError(f"{self._ids[column]}: {error}") from None
+        kwh[~present] = 0.0
+        return kwh
+
+    def dearest_change(self, window: range) -> Array:
+        """For each slot, a price above which no best response offers more. It is 0 where none has anything to sell."""
+        at = slice(window.start, window.stop)
+        k, generation, essential = self.k[at], self.generation[at], self.essential[at]
+        return np.asarray((k / (1 + essential) * (generation > essential)).max(axis=1))
+
+    def tell(self, window: range, prices: Array, shares: Array, feed_in: Array) -> None:
+        """Tell each response that learns how the window's slots ended."""
+        at = slice(window.start, window.stop)
+        for column, responder in self.responders.items():
+            if responder.learns:
+                own, offered = np.where(self.counted[at, column], prices, np.nan), self.offered[at, column]
+                for sale in self.households[column].sales(
+                    window, own, offered, shares, feed_in, self._calendar
+                ):
+                    responder.tell(sale)
+
+
+def _presence(scenario: Scenario) -> Flags:
+    present = np.ones((scenario.calendar.slots, len(scenario.rus)), bool)
+    for column, unit in enumerate(scenario.rus):
+        for span in (
+            scenario.faults.absences(unit.id, scenario.market.horizon, len(present))
+            if scenario.faults
+            else ()
+        ):
+            present[span.start : span.stop, column] = False
+    return present
