@@ -1,7 +1,9 @@
 """From a scenario file to a `Scenario`, or to a list of all its problems."""
 
+import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, time
 from pathlib import Path
@@ -34,7 +36,20 @@ def load(
     `overrides` sets dotted keys, such as `{"market.offers": "masked", "ru.flat-1.k": 120}`.
     numpy and pandas values stand for numbers and lists. Raises `InputError` with every problem found.
     """
-    return build(origin_of(source), overrides or {})
+    with _collector_paused():
+        return build(origin_of(source), overrides or {})
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Data files become a great many short-lived rows. They hold no cycles, yet it would walk over them all."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def scenario_of(source: Loadable) -> Scenario:

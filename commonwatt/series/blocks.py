@@ -9,6 +9,7 @@ from commonwatt.series.table import counts_columns, is_aside
 
 _FOR_THE_WHOLE_FILE = (r"zone\b|\btimes?(tamps)? (are|in)\b", r"\bunits?\b|\beinheit|\bvalues (are )?in\b")
 _PAGE_OR_DATE = re.compile(r"\d+[-/.:]\d[-/.:\d]*|\b(page|seite|pagina) \d.*", re.I)
+_DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _SMALL_NUMBERS = re.compile(r"(?:-?\d{1,7}(?:\.\d{1,20})?(?:\0+|$))+")
 
 
@@ -23,7 +24,7 @@ class _Span:
 
 
 def split_blocks(sheet: Sheet) -> list[Sheet]:
-    spans = [] if sheet.declared else _spans(sheet.rows)
+    spans = [] if sheet.declared or _has_no_stamps(sheet.rows) else _spans(sheet.rows)
     if len(spans) < 2:
         return [sheet]
     check_blocks(len(spans))
@@ -51,6 +52,17 @@ def continues(first: Sheet, later: Sheet) -> bool:
     """Is a block with the same heading more of the first, as pages and joined downloads are?"""
     known = {_PAGE_OR_DATE.sub("", line) for line in first.title}
     return all(is_aside([line]) or _PAGE_OR_DATE.sub("", line) in known for line in later.title)
+
+
+def _has_no_stamps(rows: list[list[str]]) -> bool:
+    """A quick test of a whole sheet: below its top there are only numbers that cannot be dates. It may miss."""
+    if any(_stamp_column(row) is not None for row in rows[:20] if row):
+        return False
+    cells = "\0".join(["", *map("\0".join, rows[20:])]).encode(errors="replace").translate(_DIGITS_AS_ZERO)
+    marks = cells.translate(None, b"0")
+    return not (
+        marks.translate(None, b"\0.eE-") or b".." in marks or b"0-" in cells or b"\0" + b"0" * 8 in cells
+    )
 
 
 def _spans(rows: list[list[str]]) -> list[_Span]:

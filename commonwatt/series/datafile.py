@@ -21,6 +21,7 @@ _SUMMARY = 5  # a block with this many times fewer rows than another only sums i
 class DataFile:
     def __init__(self, path: Path) -> None:
         self._data = read_bytes(path)
+        self.size = len(self._data)
         self._book = None
         if is_workbook(self._data):
             self._book = [_Page([sheet]) for sheet in read_workbook(self._data)]

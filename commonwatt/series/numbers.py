@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from commonwatt.series.text import plain, quote
 
 _MISSING = {"", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none", "nil", "\\n", "?"}
 _MISSING |= {"-", "--", "---", "missing", "no data", "unknown", "unavailable"}
-_PLAIN = re.compile(r"(-?[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?)?")
+_PLAIN = re.compile(r"(?:(?:-?[0-9]++(?:\.[0-9]++)?+(?:e[-+]?[0-9]++)?+)?+\0)*+")
+"""Cells that each end in a zero byte."""
 _NUMBER = re.compile(
     r"(?P<sign>[-+(]?)(?:(?P<before>[$€£¥]) ?(?P<late_sign>-?))?"
     r"(?P<digits>[.,]?\d[\d.,' ]*?)(?P<exponent>e[-+]?\d{1,3})?(?P<close>[-)]?)"
@@ -78,22 +80,25 @@ def parse_numbers(
     def at(cell: str) -> str:
         return f"{place(cells.index(cell))}: {quote(cell)}"
 
-    written = list(dict.fromkeys(cell for cell in cells if not isinstance(cell, Stored)))
-    if decimal != "," and _all_plain(written):
-        known, unit = {cell: float(cell) for cell in written if cell}, ""
+    if decimal != "," and _all_plain(cells):
+        numbers, unit = list(map(float, [cell or "nan" for cell in cells] if "" in cells else cells)), ""
     else:
+        written = list(dict.fromkeys(cell for cell in cells if not isinstance(cell, Stored)))
         known, unit = _interpret(written, at, decimal, hints, remarks)
-    values = np.array(
-        [float(c) if isinstance(c, Stored) else known.get(c, math.nan) for c in cells], np.float64
-    )
+        numbers = [float(c) if isinstance(c, Stored) else known.get(c, math.nan) for c in cells]
+    values = np.array(numbers, np.float64)
     if (absurd := np.abs(values) > 1e15).any():
         raise InputError(f"{at(cells[int(absurd.argmax())])} is too large to be a reading")
     return values, unit
 
 
-def _all_plain(cells: list[str]) -> bool:
+def _all_plain(cells: Sequence[str]) -> bool:
     """The usual column: bare numbers, of which one shows that a point is a decimal point."""
-    return all(map(_PLAIN.fullmatch, cells)) and any(_marks(cell) == "." for cell in cells)
+    text = "\0".join(cells) + "\0"
+    if text.count("\0") != len(cells) or not _PLAIN.fullmatch(text):
+        return False
+    pointed = (cell for cell in cells if "." in cell and not isinstance(cell, Stored))
+    return any(_marks(cell) == "." for cell in islice(pointed, 1000))
 
 
 def _interpret(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
+from weakref import WeakKeyDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -26,6 +27,10 @@ from commonwatt.series.text import count, naming, printable, quote
 from commonwatt.series.timeline import Timeline, build_timeline, share_step
 from commonwatt.series.timing import find_timing
 from commonwatt.series.zones import DAY, HOUR, named_zone, show
+
+_Time = tuple[Timing | None, Timeline | None, Remarks]
+_FILES_KEPT, _BYTES_KEPT = 4, 1_000_000
+"""The files that were used last stay parsed: so many, or more if they are small. Parsed, one takes 20 times its size."""
 
 
 @dataclass(frozen=True)
@@ -77,12 +82,12 @@ class _Register:
 
 
 class Reader:
-    """Reads a scenario's files. A file and its stamps are parsed once, however many series use them."""
+    """Reads a scenario's files. A file and its stamps are parsed once for all the series that use them in turn."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._files: dict[str, DataFile] = {}
-        self._times: dict[object, tuple[Timing | None, Timeline | None, Remarks]] = {}
+        self._times: WeakKeyDictionary[Table, dict[object, _Time]] = WeakKeyDictionary()
 
     def read(self, source: Source, kind: Kind, calendar: Calendar) -> Series:
         with naming(source.file):
@@ -163,24 +168,25 @@ class Reader:
         key = os.path.realpath(path)
         if not os.path.exists(key):
             raise InputError(f"no such file (looked for {printable(key)})")
-        if key not in self._files:
-            self._files[key] = DataFile(path)
-        return self._files[key]
+        file = self._files[key] = self._files.pop(key, None) or DataFile(path)
+        while (
+            len(self._files) > _FILES_KEPT and sum(each.size for each in self._files.values()) > _BYTES_KEPT
+        ):
+            del self._files[next(iter(self._files))]
+        return file
 
-    def _time(
-        self, table: Table, rows: Sequence[int], source: Source, zone: tzinfo
-    ) -> tuple[Timing | None, Timeline | None, Remarks]:
+    def _time(self, table: Table, rows: Sequence[int], source: Source, zone: tzinfo) -> _Time:
         settings = source.model_dump_json(include={"timezone", "stamp", "time_column", "date_order"})
-        key = table, id(rows), zone, settings, source.column is None
-        if key not in self._times:
+        key, known = (id(rows), zone, settings, source.column is None), self._times.setdefault(table, {})
+        if key not in known:
             remarks = Remarks()
             timing = find_timing(table, rows, source, remarks)
             if timing is None and source.timezone:
                 named_zone(source.timezone)
                 remarks.warnings.append("`timezone` has no effect, because the rows have no stamps")
             timeline = build_timeline(timing, source, zone, remarks) if timing else None
-            self._times[key] = timing, timeline, remarks
-        return self._times[key]
+            known[key] = timing, timeline, remarks
+        return known[key]
 
 
 def _check_sum(registers: list[_Register], label: str) -> None:

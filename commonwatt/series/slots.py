@@ -88,7 +88,10 @@ def resample(
     known = intervals.take(~np.isnan(intervals.values))
     # Cut time at every edge of either kind, so that each piece lies in one slot and at most one row.
     bounds = np.concatenate([known.start, known.end])
-    cuts = np.union1d(edges, bounds[(bounds > edges[0]) & (bounds < edges[-1])])
+    cuts = np.sort(np.append(edges, bounds[(bounds > edges[0]) & (bounds < edges[-1])]), kind="stable")
+    cuts = cuts[
+        np.append(True, cuts[1:] > cuts[:-1])
+    ]  # As `union1d`, which would not use that its parts are sorted.
     starts, seconds = cuts[:-1], np.diff(cuts)
     slot = np.searchsorted(edges, starts, "right") - 1
     row = np.maximum(np.searchsorted(known.start, starts, "right") - 1, 0)

@@ -5,6 +5,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,7 +135,7 @@ class Table:
     def _spell_out_hours(self) -> None:
         """Alone, 01-02 could be a date. Only its whole column shows that it is an hour."""
         for column in range(min(self.width, 12)):
-            if re.fullmatch(r"\d\d? ?\W ?\d\d?", cell_of(self.rows[0], column)):
+            if re.fullmatch(r"\d\d? ?[^\w.,] ?\d\d?", cell_of(self.rows[0], column)):
                 spelled = hour_ranges({cell_of(row, column) for row in self.rows})
                 for row in self.rows if spelled else ():
                     row[column] = spelled[row[column]]
@@ -151,25 +153,30 @@ class Table:
         self.upper = [[cell[:300] for cell in row] for row in wide[-2::-1] if len(row) == len(self._heading)]
 
     def _read_body(self, shape: _Shape, first: int, last: int) -> None:
-        self.rows, self.lines = [], []
         body = self.sheet.rows[first : last + 1]
         # In a bare list of values a blank line is a missing value, unless every other line is blank.
         keep_blanks = all(len(row) <= 1 for row in body) and any(body[1::2])
         while keep_blanks and self._heading and not self.sheet.rows[first - 1]:
             first -= 1
-        asides = []
-        for index, row in enumerate(self.sheet.rows[first : last + 1], first):
-            if row and (is_aside(row) or row == self._heading or row == self.units):
-                asides.append(index)
-            elif row or keep_blanks:
-                self.rows.append(row)
-                self.lines.append(self.sheet.lines[index])
+        self.rows, self.lines = self.sheet.rows[first : last + 1], self.sheet.lines[first : last + 1]
+        headings = self._heading, self.units
+        asides = [
+            index
+            for index, row in enumerate(self.rows, first)
+            if row
+            and (row in headings or (not "0" <= row[0] < ":" and is_aside(row)))  # Most start with a digit.
+        ]
+        if asides or not (keep_blanks or all(self.rows)):
+            skipped = set(asides)
+            kept = [n for n, row in enumerate(self.rows) if (row or keep_blanks) and first + n not in skipped]
+            self.rows, self.lines = [self.rows[n] for n in kept], [self.lines[n] for n in kept]
         if not self.rows:
             raise NoNumbers
         self._note_skipped(asides, "of totals, comments or headings")
-        self.width = max(len(self.names), max(map(len, self.rows)))
+        widest = max(map(len, self.rows))
+        self.width = max(len(self.names), widest)
         self.names += [""] * (self.width - len(self.names))
-        if self._heading and self.sheet.delimiter == ",":
+        if 0 < len(self._heading) < widest and self.sheet.delimiter == ",":
             self._refuse_spilled_cells()
 
     def _refuse_spilled_cells(self) -> None:
@@ -249,7 +256,11 @@ class Table:
         return f"line {self.lines[row]}, column {self.label(column)}"
 
     def cells(self, rows: Sequence[int], column: int) -> list[str]:
-        return [cell_of(self.rows[row], column) for row in rows]
+        chosen = self.rows if rows is self._all else [self.rows[row] for row in rows]
+        try:
+            return list(map(itemgetter(column), chosen))
+        except IndexError:
+            return [cell_of(row, column) for row in chosen]
 
     def numbers(
         self, rows: Sequence[int], columns: tuple[int, ...], decimal: str | None
@@ -261,7 +272,10 @@ class Table:
 
         key = id(rows), columns, decimal
         if key not in self._numbers:
-            cells, remarks = [cell_of(self.rows[row], c) for row in rows for c in columns], Remarks()
+            by_column, remarks = [self.cells(rows, column) for column in columns], Remarks()
+            cells = (
+                by_column[0] if len(columns) == 1 else list(chain.from_iterable(zip(*by_column, strict=True)))
+            )
             self._numbers[key] = *parse_numbers(cells, place, decimal, self.hints, remarks), remarks
         return self._numbers[key]
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from functools import lru_cache
+from functools import lru_cache, partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -95,9 +95,12 @@ def _offsets(times: Seconds, offset: Callable[[int], int]) -> Seconds:
 
 def on_clock(instants: Seconds, zone: tzinfo) -> Seconds:
     """What the zone's clock shows at these instants."""
-    return instants + _offsets(
-        instants, lambda t: int((local(t, zone).utcoffset() or timedelta()).total_seconds())
-    )
+    return instants + _offsets(instants, partial(_offset_at, zone))
+
+
+@lru_cache(maxsize=4096)
+def _offset_at(zone: tzinfo, instant: int) -> int:
+    return int((local(instant, zone).utcoffset() or timedelta()).total_seconds())
 
 
 def instants(clock: Seconds, zone: tzinfo, fold: int = 0) -> Seconds:

@@ -8,9 +8,12 @@ from collections.abc import Iterator
 
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell, classify
-from commonwatt.series.formats.sheet import MAX_ROWS, Sheet, Tally
+from commonwatt.series.formats.sheet import MAX_COLUMNS, MAX_ROWS, Sheet, Tally, trimmed
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)
+_SPACES = " \t\v\f\x1c\x1d\x1e\x1f"
+_SMALL = 2_000_000
+"""Characters. Such a file is within the limits on rows and cells, and its equal cells need not share memory."""
 
 
 def read_delimited(text: str, decimal: str | None) -> Sheet:
@@ -21,7 +24,22 @@ def read_delimited(text: str, decimal: str | None) -> Sheet:
         delimiter, text = declared[1], "\n" + text[declared.end() :]
     else:
         delimiter = _delimiter(text[:200_000].split("\n")[:300], decimal)
-    return Sheet(*Tally().take(_records(text, delimiter)), delimiter=delimiter)
+    rows = _bare_rows(text, delimiter) or Tally().take(_records(text, delimiter))
+    return Sheet(*rows, delimiter=delimiter)
+
+
+def _bare_rows(text: str, delimiter: str) -> tuple[list[list[str]], list[int]] | None:
+    """What `_records` gives, in a third of the time, for a small file with no quotation marks."""
+    if len(text) > _SMALL or '"' in text or delimiter == " ":
+        return None
+    lines = text.removesuffix("\n").split("\n")
+    if max(map(len, lines)) >= MAX_COLUMNS:
+        return None
+    rows, body = [line.split(delimiter) for line in lines], text[len(lines[0]) :]
+    padded = not body.isascii() or any(space in body for space in _SPACES if space != delimiter)
+    for row in rows if padded else rows[:1]:
+        row[:] = map(str.strip, row)
+    return [row if row[-1] else trimmed(row) for row in rows], list(range(1, len(rows) + 1))
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
@@ -32,8 +50,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         cells = (cell.strip() for row in rows if len(row) > 1 for cell in row[:20])
         return sum(len(cell) for cell in cells if classify(cell) not in (Cell.TEXT, Cell.EMPTY))
 
-    scores = {mark: score(mark) for mark in "\t;|," if any(mark in line for line in lines)}
-    best = max(scores, key=scores.__getitem__, default=",")
+    marks = [mark for mark in "\t;|," if any(mark in line for line in lines)] or [","]
+    best = max(marks, key=score) if len(marks) > 1 else marks[0]
     return "\t" if best == "," and _one_column_with_commas(lines, decimal) else best
 
 

@@ -51,9 +51,7 @@ class Tally:
         rows, lines = [], []
         for line, row in records:
             self.count(line, 1, len(row))
-            while row and not row[-1]:
-                row.pop()
-            rows.append(row)
+            rows.append(trimmed(row))
             lines.append(line)
         return rows, lines
 
@@ -65,6 +63,12 @@ class Tally:
                 f"line {line}: past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
                 f"or {MAX_CELLS:,} cells; export less"
             )
+
+
+def trimmed(row: list[str]) -> list[str]:
+    while row and not row[-1]:
+        row.pop()
+    return row
 
 
 def check_blocks(blocks: int) -> None:
