@@ -7,12 +7,14 @@ import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
 
 import psutil
 
+VERSION_1, VERSION_2 = "8272e9c", "3a96160"
 LONGEST = 1800
 """Seconds after which a contender is stopped."""
 
@@ -31,42 +33,70 @@ def _resident(process: psutil.Process) -> int:
     return total
 
 
+@cache
+def python_of(release: str) -> Path:
+    """Installs it from this repository's history, into a folder and an environment of its own."""
+    root = Path(__file__).parents[1]
+    folder = root / ".venv" / release
+    if not (folder / "scripts" / "setup").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        archive = subprocess.run(["git", "archive", release], cwd=root, stdout=subprocess.PIPE, check=True)
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    subprocess.run([folder / "scripts" / "setup"], check=True)
+    return folder / ".venv" / "bin" / "python"
+
+
+def in_a_process(label: str, script: str, job: dict[str, Any], release: str | None) -> dict[str, Any]:
+    """Peak memory is the resident size of the contender's processes, with its broker if it starts one."""
+    command = [
+        python_of(release) if release else sys.executable,
+        Path(__file__).with_name(script),
+        json.dumps(job),
+    ]
+    peak, deadline = 0, time.monotonic() + LONGEST
+    with tempfile.TemporaryFile() as output, psutil.Popen(command, stdout=output) as process:
+        while process.poll() is None:
+            peak = max(peak, _resident(process))
+            if time.monotonic() > deadline:
+                process.kill()
+            time.sleep(0.25)
+        if process.returncode:
+            raise subprocess.SubprocessError(f"{label} failed")
+        output.seek(0)
+        result: dict[str, Any] = json.load(output)
+    return result | {"round": median(result["rounds"]), "megabytes": peak / 1e6}
+
+
 @dataclass
 class Bench:
     broker: str
-    release: Path
-    """The Python in which the release is installed."""
     rows: list[tuple[str, str]] = field(default_factory=list)
     disagreements: list[str] = field(default_factory=list)
 
     def measure(self, label: str, contender: str, **job: Any) -> dict[str, Any]:
-        """Peak memory is the resident size of the contender's processes, with its broker if it starts one."""
         job = {"contender": contender, "broker": self.broker} | job
-        script = Path(__file__).with_name(
-            "whole.py" if contender in ("whole", "release") else "contenders.py"
-        )
-        command = [self.release if contender == "release" else sys.executable, script, json.dumps(job)]
-        peak, deadline = 0, time.monotonic() + LONGEST
-        with tempfile.TemporaryFile() as output, psutil.Popen(command, stdout=output) as process:
-            while process.poll() is None:
-                peak = max(peak, _resident(process))
-                if time.monotonic() > deadline:
-                    process.kill()
-                time.sleep(0.25)
-            if process.returncode:
-                raise subprocess.SubprocessError(f"{label} failed")
-            output.seek(0)
-            result: dict[str, Any] = json.load(output)
-        result.update(round=median(result["rounds"]), megabytes=peak / 1e6)
+        script = "whole.py" if contender in ("whole", "release") else "contenders.py"
+        result = in_a_process(label, script, job, VERSION_1 if contender == "release" else None)
         size = "" if result["bytes"] is None else f", {result['bytes']:,} bytes"
         print(
             f"{label:<44} {len(result['rounds']):>5} rounds of {spread(result['rounds'])}, "
-            f"{result['messages']:,} messages{size}, {peak / 1e6:,.0f} MB"
+            f"{result['messages']:,} messages{size}, {result['megabytes']:,.0f} MB"
             + (f", {result['seconds']:.1f} s in all" if "seconds" in result else ""),
             flush=True,
         )
         self.agree(f"{label}: no RU is left out", not result.get("degraded_slots"))
         return result
+
+    def call(
+        self, label: str, work: str, repeats: int, release: str | None = None, **job: Any
+    ) -> dict[str, Any]:
+        """A call of the library. `seconds` is the best of its repeats, which a busy machine spoils least."""
+        result = in_a_process(label, "library.py", {"work": work, "repeats": repeats} | job, release)
+        print(
+            f"{label:<44} {repeats:>5} calls of {spread(result['rounds'])}, {result['megabytes']:,.0f} MB",
+            flush=True,
+        )
+        return result | {"seconds": min(result["rounds"])}
 
     def agree(self, claim: str, holds: bool) -> None:
         if not holds:

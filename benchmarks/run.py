@@ -1,4 +1,4 @@
-"""Commonwatt beside its version 1 release, a bare aiomqtt echo, mango-agents and MPyC. See docs/scaling.md."""
+"""Commonwatt beside its earlier releases, a bare aiomqtt echo, mango-agents and MPyC. See docs/scaling.md."""
 
 import argparse
 import asyncio
@@ -15,7 +15,7 @@ from statistics import median
 from typing import Any
 
 import mpyc_peer
-from harness import Bench, spread
+from harness import VERSION_2, Bench, spread
 
 import commonwatt
 from commonwatt.broker.access import Account
@@ -24,7 +24,6 @@ from commonwatt.game.search import sweep_length
 from commonwatt.hosting.event_loop import make_room
 
 SCENARIOS = Path(__file__).parents[2] / "shared" / "scenarios"
-RELEASE = "8272e9c"
 BLIND = {"offers": "blind"}
 DIRECT = {"offers": "direct", "search": "sweep"}
 
@@ -42,7 +41,7 @@ def community(rus: int, slots: int = 1, **market: Any) -> dict[str, Any]:
 
 def faster(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
     ratio = theirs["seconds"] / ours["seconds"]
-    return f"{ratio:.2f} × as fast ({ours['seconds']:.2f} s against {theirs['seconds']:.1f} s)"
+    return f"{ratio:.2f} × as fast ({ours['seconds']:.3g} s against {theirs['seconds']:.3g} s)"
 
 
 def rounds(bench: Bench) -> None:
@@ -188,6 +187,74 @@ def commands(bench: Bench) -> None:
         bench.report(name, f"{median(times):.2f} s")
 
 
+def library(bench: Bench) -> None:
+    """The blind Fontana year, beside version 2."""
+    if not (path := SCENARIOS / "fontana-year.toml").exists():
+        print(f"Fontana is left out: {SCENARIOS} is absent")
+        return
+
+    def call(
+        label: str, work: str, repeats: int, release: str | None = None, **overrides: Any
+    ) -> dict[str, Any]:
+        return bench.call(
+            label,
+            work,
+            repeats,
+            release,
+            scenario=str(path),
+            overrides={"market.offers": "blind"} | overrides,
+        )
+
+    def compare(measure: str, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+        bench.agree(
+            f"{measure}: the same answer", math.isclose(ours["answer"], theirs["answer"], rel_tol=1e-8)
+        )
+        bench.report(measure, faster(ours, theirs))
+
+    release, ours = call("run, version 2", "run", 1, VERSION_2), call("simulate", "simulate", 9)
+    compare("`simulate`, against version 2's `run`", ours, release)
+    compare(
+        "The same, reading `summary`, `slots` and `rus` too", call("simulate, tables", "tables", 5), release
+    )
+    compare("`simulate`, against a plain numpy script", ours, call("plain numpy", "numpy", 9))
+    auto = call("run, auto", "run", 1, **{"market.horizon": "auto"})
+    compare('`run` at `horizon = "auto"`, against version 2 at 24', auto, release)
+    battery = {"sfc.battery": {"capacity": 100, "power": 24, "policy": "optimal"}}
+    release = call("run, battery, version 2", "run", 1, VERSION_2, **battery)
+    compare(
+        "`simulate` with the optimal battery, against version 2's `run`",
+        call("simulate, battery", "simulate", 3, **battery),
+        release,
+    )
+    compare(
+        "The same, reading all three too", call("simulate, battery, tables", "tables", 3, **battery), release
+    )
+    compare(
+        "`load`, against version 2", call("load", "load", 7), call("load, version 2", "load", 7, VERSION_2)
+    )
+    masked = call("simulate, masked", "simulate", 3, **{"market.offers": "masked"})
+    bench.report("`simulate`, masked with the probe", f"{masked['seconds']:.2g} s")
+
+
+def growth(bench: Bench) -> None:
+    """`simulate` on generated blind communities."""
+    for measure, sizes in (
+        ("Ten times the homes, 100 to 1,000, for a year", ((100, 8760), (1000, 8760))),
+        ("Ten times the slots, 1 to 10 years, for 17 homes", ((17, 8760), (17, 87_600))),
+    ):
+        small, large = (
+            bench.call(f"{homes:,} homes, {slots:,} slots", "simulate", 7, homes=homes, slots=slots)
+            for homes, slots in sizes
+        )
+        bench.report(
+            measure, f"{large['seconds'] / small['seconds']:.1f} × the time ({large['seconds']:.2g} s)"
+        )
+    whole = bench.call("1,000 homes, 8,760 slots, tables", "tables", 2, homes=1000, slots=8760)
+    bench.report(
+        "Memory for 1,000 homes for a year, with their data and tables", f"{whole['megabytes']:,.0f} MB"
+    )
+
+
 def largest(bench: Bench, rus: int) -> None:
     run = bench.measure(f"{rus:,} RUs: blind", "ours", scenario=community(rus, **BLIND), broker=None)
     measured = f"{run['round']:.1f} s for the slot, {run['seconds']:.0f} s in all, {run['megabytes']:,.0f} MB"
@@ -196,20 +263,20 @@ def largest(bench: Bench, rus: int) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (rounds, equilibrium, year, search, thousand, length, tracing, commands, crowd)
+    for part in (
+        rounds,
+        equilibrium,
+        year,
+        search,
+        thousand,
+        length,
+        tracing,
+        commands,
+        crowd,
+        library,
+        growth,
+    )
 }
-
-
-def install_release() -> Path:
-    """From this repository's history, into a folder and an environment of its own."""
-    root = Path(__file__).parents[1]
-    folder = root / ".venv" / RELEASE
-    if not (folder / "scripts" / "setup").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=root, stdout=subprocess.PIPE, check=True)
-        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
-    subprocess.run([folder / "scripts" / "setup"], check=True)
-    return folder / ".venv" / "bin" / "python"
 
 
 async def main(parts: list[str], homes: int | None) -> int:
@@ -218,7 +285,7 @@ async def main(parts: list[str], homes: int | None) -> int:
     login = Account("bench", secrets.token_hex(16), ("#",), ("#",))
     with tempfile.TemporaryDirectory() as scratch:
         async with embedded([login], Path(scratch)) as broker:
-            bench = Bench(broker.url.replace("//", f"//{login.user}:{login.password}@"), install_release())
+            bench = Bench(broker.url.replace("//", f"//{login.user}:{login.password}@"))
             for part in parts:
                 PARTS[part](bench)
             if homes:

@@ -15,7 +15,8 @@ from commonwatt.protocol.ru.response import Response
 from commonwatt.protocol.units import as_announced
 from commonwatt.runs.summary import Cases, Injected, Summary
 from commonwatt.runs.tables import SLOT_COLUMNS, Row, as_stored
-from commonwatt.scenario.loader import Loadable, scenario_of
+from commonwatt.scenario.loader import Loadable, load
+from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import search_of
 from commonwatt.simulation.api import Result
 from commonwatt.simulation.comparison import four_cases, slots_of
@@ -32,7 +33,8 @@ def simulate(
     `responses` gives RUs, by name, their own way to answer prices. `pricing` takes a `SlotMarket` and returns the
     slot's price, or None for no trade. Raises `InputError` for message faults and dishonest behaviours.
     """
-    return Simulated(settle(scenario_of(scenario), responses, pricing))
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    return Simulated(settle(scenario, responses, pricing))
 
 
 class Simulated(Result):

@@ -36,8 +36,7 @@ def load(
     `overrides` sets dotted keys, such as `{"market.offers": "masked", "ru.flat-1.k": 120}`.
     numpy and pandas values stand for numbers and lists. Raises `InputError` with every problem found.
     """
-    with _collector_paused():
-        return build(origin_of(source), overrides or {})
+    return build(origin_of(source), overrides or {})
 
 
 @contextmanager
@@ -50,10 +49,6 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def scenario_of(source: Loadable) -> Scenario:
-    return source if isinstance(source, Scenario) else load(source)
 
 
 def origin_of(source: str | os.PathLike[str] | Mapping[str, Any] | None) -> Origin:
@@ -69,6 +64,7 @@ def origin_of(source: str | os.PathLike[str] | Mapping[str, Any] | None) -> Orig
     return Origin(read_document(path), str(path), path.absolute(), path.absolute().parent)
 
 
+@_collector_paused()
 def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
     origin, problems = (
         replace(origin, document=overridden(origin.document, overrides)),

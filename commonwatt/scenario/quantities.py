@@ -170,6 +170,8 @@ class Quantities:
 
 def _number(value: Any, rule: Rule, which: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
+        if type(value).__name__ == "DataFrame":
+            raise _Bad(f"{which}is a DataFrame; give one of its columns")
         forms = "a number" if which else 'a number, a list, { uniform = [low, high] } or { file = "..." }'
         raise _Bad(f"{which}should be {forms}, not {reprlib.repr(value)}")
     if not rule.least <= value <= rule.most:

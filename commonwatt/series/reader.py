@@ -30,7 +30,7 @@ from commonwatt.series.zones import DAY, HOUR, named_zone, show
 
 _Time = tuple[Timing | None, Timeline | None, Remarks]
 _FILES_KEPT, _BYTES_KEPT = 4, 1_000_000
-"""The files that were used last stay parsed: so many, or more if they are small. Parsed, one takes 20 times its size."""
+"""So many of the latest files stay parsed, or more if they are small. Parsed, one takes 20 times its size."""
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Summary, complete_summary
 from commonwatt.runs.trace.reader import open_trace, parse_line
 from commonwatt.scenario.horizon import hint_of_horizon
-from commonwatt.scenario.loader import scenario_of
+from commonwatt.scenario.loader import load
 from commonwatt.scenario.model import Scenario, warning_of_no_trade
 from commonwatt.simulation import market
 from commonwatt.simulation.enrolment import check_unchanged, enrol, manifest_of
@@ -39,7 +39,8 @@ MAX_WORKERS = 256
 
 async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> tuple[RunFolder, Summary]:
     began = time.monotonic()
-    scenario, responders = with_responses(scenario_of(scenario), given.get("responses"))
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    scenario, responders = with_responses(scenario, given.get("responses"))
     options, out = _options(scenario, responders, given), given.get("out")
     shares = market.share_out([unit.id for unit in scenario.rus if unit.household], options)
     market.make_room(len(scenario.rus), shares, options)

@@ -88,8 +88,8 @@ class Responder:
         except (TypeError, ValueError, OverflowError):
             pass
         raise MarketError(
-            f"the response function answered {len(prices):,} prices in the slot at {home.start.isoformat()} with "
-            f"{shown(answer)}; it must give a number of kWh for each"
+            f"the response function gave {shown(answer)} for the prices {shown(prices.tolist())} in the slot at "
+            f"{home.start.isoformat()}; it must give a number of kWh for each"
         )
 
     def tell(self, sale: Sale) -> None:

@@ -19,6 +19,18 @@ pytestmark = [
 ]
 
 MAPPED = ("agents", "broker", "game", "protocol")
+EXAMPLES = {
+    "learning_home.py": [
+        "Truthful, it gains 58.30 cents a slot; at 1.05 k, 61.32",
+        "The price goes from 25.45 to 25.95",
+        "The same through the broker: True",
+    ],
+    "pricing_rule.py": [
+        "the paper's: price 25.45, facility saves 1086, homes gain 301 (cents)",
+        "mid-market: price 34.23, facility saves 966, homes gain 606 (cents)",
+        "clearing: price 40.45, facility saves 782, homes gain 843 (cents)",
+    ],
+}
 
 
 def call(*command, **options):
@@ -96,6 +108,8 @@ def test_an_installed_copy_runs_the_market(origin, source, wheel, tmp_path):
     assert Path(where.strip()).is_relative_to(target)
     summary = json.loads(call(*python, target / "bin" / "commonwatt", "run", "--json", cwd=tmp_path, env=env))
     assert (summary["rounds"], summary["price"], round(summary["cost"], 4)) == (104, 25.45, 1914.2883)
+    for example, printed in EXAMPLES.items() if origin == "wheel" else ():
+        assert call(*python, source / "examples" / example, cwd=tmp_path, env=env).splitlines() == printed
 
 
 @pytest.mark.parametrize("name", ["requirements.txt", "requirements-dev.txt", "benchmarks/requirements.txt"])
