@@ -125,7 +125,7 @@ def read_bids(run: RunFolder, view: View) -> dict[int, Bids] | None:
 
 
 def curves_of(
-    homes: Sequence[Household], bids: Mapping[int, Bids], view: View, slots: int, per_kwh: int
+    homes: Sequence[Household], view: View, slots: int, per_kwh: int, bids: Mapping[int, Bids] = {}
 ) -> list[Curve]:
     """What two of a blind market's three could open. The trace keeps no share, so the offers are made again."""
     k, generation, essential = _columns(homes, slots, "stated_k", "generation", "essential")

@@ -55,7 +55,7 @@ def audit(
     if blind and pairs:
         known, together = [home for home in homes if home], {}
         if len(known) == len(homes) and (bids := read_bids(run, everything)) is not None:
-            found = read_curves(curves_of(known, bids, everything, slots, blind.per_kwh), slots, len(homes))
+            found = read_curves(curves_of(known, everything, slots, blind.per_kwh, bids), slots, len(homes))
             # With the curve in hand, only the grid has anything to add: the invoices.
             without, with_grid = (
                 _scores(views[party], infer(views[party], slots, found), truth, decoys)
