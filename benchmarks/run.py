@@ -41,7 +41,7 @@ def community(rus: int, slots: int = 1, **market: Any) -> dict[str, Any]:
 
 def faster(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
     ratio = theirs["seconds"] / ours["seconds"]
-    return f"{ratio:.2f} × as fast ({ours['seconds']:.3g} s against {theirs['seconds']:.3g} s)"
+    return f"{ratio:,.{2 if ratio < 100 else 0}f} × as fast ({ours['seconds']:.3g} s against {theirs['seconds']:.3g} s)"
 
 
 def rounds(bench: Bench) -> None:

@@ -12,6 +12,8 @@ from commonwatt.game.arrays import Array, Values
 from commonwatt.game.cost import CostModel, bought, cost, turning_price
 from commonwatt.game.search import Curve, Slot, best, sweep_prices
 
+_SHORTLIST = 8
+
 
 class Equilibrium(NamedTuple):
     """How a slot settles. With no trade, `price` is None and every offer is 0."""
@@ -81,20 +83,29 @@ def _cheapest(slot: Slot, curve: Curve, k: Array, generation: Array, essential: 
 
 
 def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Array:
-    """Every price at which the cost can be least.
+    """The few prices, in rising order, at which the cost can be least.
 
     Between the prices at which some RU meets a bound, supply is `limit − slope/price` and the cost is convex.
     So it is least at an end, at its turning point, or where supply meets demand.
     """
-    starts, stops = k / (1 + generation), k / (1 + np.minimum(essential, generation))
-    ends = np.concatenate((starts, stops, [slot.lowest, slot.retail]))
+    kept = np.minimum(essential, generation)
+    # By (6), an RU adds to the limit and the slope where it starts to sell, and takes from them where it runs out.
+    bounds = np.concatenate((k / (1 + generation), k / (1 + kept)))
+    order = np.argsort(bounds)
+    changes = np.array([np.concatenate((1 + generation, -1 - kept)), np.concatenate((k, -k))])
+    lines = np.concatenate(([[0], [0]], changes[:, order].cumsum(axis=1)), axis=1)
+    bounds = bounds[order]
+
+    ends = np.concatenate((bounds, [slot.lowest, slot.retail]))
     ends = np.unique(ends[(ends >= slot.lowest) & (ends <= slot.retail)])
-    middles = (ends[:-1] + ends[1:]) / 2
-    slope = ((starts < middles[:, None]) & (middles[:, None] < stops)) @ k.astype(np.float64)
-    limit = supply(middles, k, generation, essential) + slope / middles
+    limit, slope = lines[:, bounds.searchsorted(ends[:-1], "right")]
     with np.errstate(divide="ignore", invalid="ignore"):
         inner = np.stack((turning_price(slot.retail, slope, limit), slope / (limit - slot.demand)))
-    return np.sort(np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])])))
+    prices = np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])]))
+    limit, slope = lines[:, bounds.searchsorted(prices, "right")]
+    costs = cost(prices, limit - slope / prices, slot.demand, slot.retail, slot.model)
+    # Running sums carry rounding, so the choice among the best is left to the RUs' own offers.
+    return np.sort(prices[np.lexsort((-prices, costs))[:_SHORTLIST]])
 
 
 def centralised(slot: Slot | Slots, k: Values, generation: Values, essential: Values) -> Array:

@@ -1,7 +1,7 @@
 """Blind offers in memory: the same whole numbers as on shares, added up in the clear."""
 
 from dataclasses import replace
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,21 @@ from commonwatt.protocol.units import PER_CENT, as_announced
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import blind_terms
 
-_OFFERS_AT_ONCE = 16_000
-"""So few that each step's arrays stay in the processor's cache."""
+_AT_ONCE = 100_000
+"""Prices or RUs, times slots."""
+_NO_TRADE = -1
+
+
+class _Asked(NamedTuple):
+    """Prices of one or more slots, with an entry for each."""
+
+    slots: Integers
+    prices: Integers
+    answers: Array
+    """Of the RUs that have a response, which must not be asked twice."""
+
+    def only(self, which: slice | Integers) -> "_Asked":
+        return _Asked(self.slots[which], self.prices[which], self.answers[which])
 
 
 class BlindInMemory(Search):
@@ -37,7 +50,7 @@ class BlindInMemory(Search):
 
     @property
     def longest_window(self) -> int:
-        return 1024
+        return max(_AT_ONCE // max(int(self._sizes.max()), len(self.homes.households)), 1)
 
     def negotiate(self, window: range) -> Deals:
         declaration, at = Declaration(self.buyer, window), slice(window.start, window.stop)
@@ -45,15 +58,11 @@ class BlindInMemory(Search):
         self.rounds[at] = searched
         prices, totals = np.full(len(window), np.nan), np.zeros(len(window))
         sizes = self._worth_asking(window, searched)
-        asked = np.flatnonzero(sizes)
-        batches = np.cumsum(sizes[asked]) * len(self.homes.households) // _OFFERS_AT_ONCE
-        for first, end in pairwise([*np.flatnonzero(np.diff(batches, prepend=-1)).tolist(), len(asked)]):
-            part = asked[first:end]
-            found, bids = self._search(
-                window.start + part, sizes[part], declaration.demand[part] * searched[part]
-            )
-            prices[part], totals[part] = found, bids.sum(axis=1) / self._terms.per_kwh
-            self.homes.offered[window.start + part] = bids / self._terms.per_kwh
+        if len(asked := np.flatnonzero(sizes)):
+            slots, demand = window.start + asked, declaration.demand[asked]
+            prices[asked], bids = self._search(slots, sizes[asked], demand)
+            totals[asked] = bids.sum(axis=1) / self._terms.per_kwh
+            self.homes.offered[slots] = bids / self._terms.per_kwh
         return declaration.close(prices, totals, searched)
 
     def _worth_asking(self, window: range, searched: Flags) -> Integers:
@@ -73,39 +82,47 @@ class BlindInMemory(Search):
         """Each slot's price in cents, and each RU's bid at it. With no trade, they are NaN and 0."""
         starts = np.cumsum(sizes) - sizes
         places = np.repeat(self._firsts[slots] - starts, sizes) + np.arange(sizes.sum())
-        prices = self._prices[places]
-        bids = self._bids(np.repeat(slots, sizes), prices)
-        supply, allowed = bids.sum(axis=1), self._enough(bids) & np.repeat(demand > 0, sizes)
+        asked = self._ask(np.repeat(slots, sizes), self._prices[places])
+        supply = np.concatenate(
+            [self._supply(self._bids(asked.only(part))) for part in self.homes.in_parts(len(places))]
+        )
         if self.pricer:
-            rows = [slice(*ends) for ends in pairwise([*starts.tolist(), len(prices)])]
-            ruled = [
-                self._rule(self.pricer, index, kwh, prices[row], bids[row])
-                for index, kwh, row in zip(slots.tolist(), demand.tolist(), rows, strict=True)
+            rows = map(slice, starts.tolist(), (starts + sizes).tolist())
+            found = [
+                self._rule(self.pricer, asked.only(row), supply[row], kwh)
+                for row, kwh in zip(rows, demand.tolist(), strict=True)
             ]
-            return np.array([price for price, _ in ruled]), np.array([bid for _, bid in ruled])
-        if self.market.cost == "capped":
-            units = np.maximum(np.rint(demand * self._terms.per_kwh), 1).astype(np.int64)
-            supply = np.minimum(supply, np.repeat(units, sizes))
-        winners = blind_winners(starts, self._weights[places], supply, allowed)
-        return np.where(winners >= 0, prices[winners] / PER_CENT, np.nan), bids[winners] * (winners >= 0)[
-            :, None
-        ]
+            chosen = _Asked(*map(np.concatenate, zip(*found, strict=True)))
+        else:
+            bought = supply
+            if self.market.cost == "capped":
+                units = np.maximum(np.rint(demand * self._terms.per_kwh), 1).astype(np.int64)
+                bought = np.minimum(supply, np.repeat(units, sizes))
+            winners = blind_winners(
+                starts, self._weights[places], bought, (supply > 0) & np.repeat(demand > 0, sizes)
+            )
+            chosen = asked.only(winners)._replace(
+                prices=np.where(winners >= 0, asked.prices[winners], _NO_TRADE)
+            )
+        bids = self._bids(chosen)
+        traded = (chosen.prices != _NO_TRADE) & (self._supply(bids) > 0)
+        return np.where(traded, chosen.prices / PER_CENT, np.nan), bids * traded[:, None]
 
-    def _bids(self, slots: Integers, prices: Integers) -> Integers:
-        return np.rint(self.homes.offers(slots, prices) * self._terms.per_kwh).astype(np.int64)
+    def _ask(self, slots: Integers, prices: Integers) -> _Asked:
+        return _Asked(slots, prices, self.homes.answers(slots, prices))
 
-    def _enough(self, bids: Integers) -> Flags:
-        return np.asarray(np.count_nonzero(bids, axis=-1) >= self._terms.min_sellers)
+    def _bids(self, asked: _Asked) -> Integers:
+        return np.rint(self.homes.offers(*asked) * self._terms.per_kwh).astype(np.int64)
 
-    def _rule(
-        self, pricer: Pricer, index: int, demand: float, prices: Integers, bids: Integers
-    ) -> tuple[float, Integers]:
-        """One slot under a user's rule. `min_sellers` holds at its price too."""
-        curve = Curve(prices / PER_CENT, bids.sum(axis=1) * self._enough(bids) / self._terms.per_kwh)
+    def _supply(self, bids: Integers) -> Integers:
+        """0 at a price that has too few sellers."""
+        return np.where(np.count_nonzero(bids, axis=1) >= self._terms.min_sellers, bids.sum(axis=1), 0)
+
+    def _rule(self, pricer: Pricer, asked: _Asked, supply: Integers, demand: float) -> _Asked:
+        """The price that a user's rule chooses for one slot."""
+        index, curve = int(asked.slots[0]), Curve(asked.prices / PER_CENT, supply / self._terms.per_kwh)
         price = pricer.price(index, replace(self.buyer.slot(index), demand=demand), curve) if demand else None
-        if price is not None:
-            asked = prices == price
-            bid = (bids[asked] if asked.any() else self._bids(np.array([index]), np.array([price])))[0]
-            if self._enough(bid):
-                return price / PER_CENT, bid
-        return np.nan, np.zeros_like(bids[0])
+        if price is None:
+            return asked.only(slice(1))._replace(prices=np.array([_NO_TRADE]))
+        known = np.flatnonzero(asked.prices == price)
+        return asked.only(known) if len(known) else self._ask(asked.slots[:1], np.array([price]))

@@ -1,16 +1,18 @@
 """All the RUs at once: what each offers, and what each has sold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from commonwatt.errors import RunError
 from commonwatt.game import ru
-from commonwatt.game.arrays import Array, Flags, Integers
+from commonwatt.game.arrays import Array, Flags, Integers, side_by_side
 from commonwatt.protocol.machine import MarketError
 from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.scenario.model import Scenario
+
+_OFFERS_AT_ONCE = 64_000
 
 
 class Neighbourhood:
@@ -20,7 +22,7 @@ class Neighbourhood:
         self._calendar, self._ids = scenario.calendar, [unit.id for unit in scenario.rus]
         self.households = [unit.household for unit in scenario.rus if unit.household]
         self.k, self.generation, self.essential = (
-            np.stack([getattr(home, name) for home in self.households], axis=1)
+            side_by_side([getattr(home, name) for home in self.households])
             for name in ("stated_k", "generation", "essential")
         )
         self.responders = {column: responders[ru] for column, ru in enumerate(self._ids) if ru in responders}
@@ -30,20 +32,31 @@ class Neighbourhood:
         self.offered = np.zeros(self.k.shape)
         """The kWh that it offered at the price found, if it was counted."""
 
-    def offers(self, slots: Integers, prices: Integers) -> Array:
-        """The kWh offered at each (slot index, wire price), by RU. One that is away is not asked, and offers 0."""
-        values = (series.take(slots, axis=0) for series in (self.k, self.generation, self.essential))
-        kwh, present = ru.offer((prices / PER_CENT)[:, None], *values), self.present.take(slots, axis=0)
-        for column, responder in self.responders.items():
-            if (asked := present[:, column]).any():
+    def answers(self, slots: Integers, prices: Integers) -> Array:
+        """Ask each response for its kWh at each (slot index, wire price). One that is away is not asked."""
+        kwh = np.zeros((len(slots), len(self.responders)))
+        for own, (column, responder) in zip(kwh.T, self.responders.items(), strict=True):
+            if (asked := self.present[slots, column]).any():
                 try:
-                    kwh[asked, column] = self.households[column].offers(
+                    own[asked] = self.households[column].offers(
                         slots[asked], prices[asked], self._calendar, responder
                     )
                 except MarketError as error:
                     raise RunError(f"{self._ids[column]}: {error}") from None
-        kwh[~present] = 0.0
         return kwh
+
+    def offers(self, slots: Integers, prices: Integers, answers: Array) -> Array:
+        """Every RU's kWh at the same: its `answers`, or else its best response, or 0 if it is away."""
+        values = (series.take(slots, axis=0) for series in (self.k, self.generation, self.essential))
+        kwh = ru.offer((prices / PER_CENT)[:, None], *values)
+        kwh[:, list(self.responders)] = answers
+        kwh[~self.present.take(slots, axis=0)] = 0.0
+        return kwh
+
+    def in_parts(self, count: int) -> Iterator[slice]:
+        """So many prices in parts whose `offers` stay in the processor's cache. Else a crowd takes twice as long."""
+        step = max(_OFFERS_AT_ONCE // len(self._ids), 1)
+        return (slice(first, first + step) for first in range(0, count, step))
 
     def dearest_change(self, window: range) -> Array:
         """For each slot, a price above which no best response offers more. It is 0 where none has anything to sell."""

@@ -81,7 +81,10 @@ class RoundsInMemory(Search):
             return []
         sizes = list(map(len, asked.values()))
         prices = np.fromiter(chain.from_iterable(asked.values()), np.int64)
-        kwh = self.homes.offers(np.repeat(list(asked), sizes), prices)
+        slots, kwh = np.repeat(list(asked), sizes), np.empty((len(prices), len(self.homes.households)))
+        answers = self.homes.answers(slots, prices)
+        for part in self.homes.in_parts(len(prices)):
+            kwh[part] = self.homes.offers(slots[part], prices[part], answers[part])
         if self.market.offers == "masked":
             amounts = to_milliwatt_hours(kwh)
             kwh, sums = amounts / PER_KWH, MaskedReader().sums(amounts.T, self._groups.starts)

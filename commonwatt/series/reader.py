@@ -168,7 +168,7 @@ class Reader:
         key = os.path.realpath(path)
         if not os.path.exists(key):
             raise InputError(f"no such file (looked for {printable(key)})")
-        file = self._files[key] = self._files.pop(key, None) or DataFile(path)
+        file = self._files[key] = self._files.pop(key) if key in self._files else DataFile(path)
         while (
             len(self._files) > _FILES_KEPT and sum(each.size for each in self._files.values()) > _BYTES_KEPT
         ):

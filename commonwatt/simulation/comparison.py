@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, side_by_side
 from commonwatt.game.dispatch import battery_only
 from commonwatt.game.equilibrium import exact
 from commonwatt.game.search import Slot
@@ -60,7 +60,7 @@ def cases_of_run(run: RunFolder, baseline: float, cost: float) -> Cases | None:
 def _game_only(slots: Sequence[Slot], homes: Sequence[Household]) -> float:
     """The exact equilibrium with every RU present."""
     k, generation, essential = (
-        np.stack([getattr(home, name) for home in homes], axis=1)
+        side_by_side([getattr(home, name) for home in homes])
         for name in ("stated_k", "generation", "essential")
     )
     spare = np.asarray((generation > essential).any(axis=1))

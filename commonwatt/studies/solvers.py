@@ -12,7 +12,7 @@ import numpy as np
 from commonwatt.agents.folder import STORE
 from commonwatt.agents.store import reading
 from commonwatt.errors import RunError
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, side_by_side
 from commonwatt.game.dispatch import daily_plans
 from commonwatt.game.equilibrium import blind, blind_curve, supply
 from commonwatt.game.pricing import Deal, deal_of, group_prices
@@ -66,7 +66,7 @@ class Trades:
 
 def homes_of(scenario: Scenario) -> Homes:
     series = ([getattr(unit.household, name) for unit in scenario.rus] for name in Homes._fields)
-    return Homes(*(np.stack(rows, axis=1) for rows in series))
+    return Homes(*map(side_by_side, series))
 
 
 def slots_of(scenario: Scenario, battery: Array | float = 0.0) -> list[Slot]:
