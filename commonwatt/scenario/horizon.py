@@ -62,6 +62,6 @@ def hint_of_horizon(scenario: Scenario) -> str | None:
     if (fastest := fastest_horizon(scenario)) < 4 * horizon:
         return None
     return (
-        f'This run negotiates {windows:,} windows. With horizon = "auto" in [market] it would take '
+        f'This run negotiates {windows:,} windows. With horizon = "auto" in [market] it would need only '
         f"{-(-slots // fastest):,}, and give the same results sooner."
     )

@@ -81,7 +81,7 @@ def _chart(study: Study, rows: Rows, measure: str, keys: Sequence[Label], label:
         ends = [(min(points[x]), max(points[x])) for x in xs]
         spread = ends if any(low < high for low, high in ends) else ()
         series.append(page.Series(name, xs, ys, "line" if numeric else "bar", spread))
-    return page.Chart(str(first), label.unit if measure in AUDIT_SCORES else str(label), series)
+    return page.Chart(str(first), "Guessed rightly (%)" if measure in AUDIT_SCORES else str(label), series)
 
 
 def write_plot(path: Path, study: Study, rows: Rows, money: Money) -> None:

@@ -80,7 +80,7 @@ def test_a_long_run_without_it_says_so_at_the_start(slots, horizon, responses, s
         commonwatt.run(
             community(slots=slots, horizon=horizon), out=tmp_path, responses=responses, on_folder=stop
         )
-    assert ('horizon = "auto" in [market] it would take 1,' in caplog.text) == said
+    assert ('horizon = "auto" in [market] it would need only 1,' in caplog.text) == said
 
 
 def test_a_run_is_resumed_with_the_horizon_that_it_began_with(tmp_path):
@@ -95,3 +95,13 @@ def test_an_invitation_pins_a_number(tmp_path, caplog):
     invoke("invite", tmp_path / "terms.toml", "--out", tmp_path / "out")
     assert json.loads((tmp_path / "out/invitation.json").read_text())["terms"]["market"]["horizon"] == 1
     assert '"auto" is 1 here' in caplog.text
+
+
+def test_a_probe_that_has_ended_is_not_taken_up_again_while_the_windows_others_go_on():
+    """The first slot's third round has no new price to ask, though a fourth would."""
+    document = community((143, 67, 92), slots=2, offers="direct", price_budget=12)
+    overrides = {"sfc.demand": [9, 8], **{f"ru.ru{n}.generation": kwh for n, kwh in enumerate((7, 6, 8), 1)}}
+    together = commonwatt.simulate(commonwatt.load(document, overrides | {"market.horizon": 2}))
+    alone = commonwatt.simulate(commonwatt.load(document, overrides | {"time.slots": 1, "sfc.demand": 9}))
+    assert together.slots[0] == alone.slots[0]
+    assert [row["rounds"] for row in together.slots] == [2, 4]
