@@ -8,6 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
+from operator import itemgetter
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
@@ -87,16 +88,21 @@ class Bench:
         self.agree(f"{label}: no RU is left out", not result.get("degraded_slots"))
         return result
 
-    def call(
-        self, label: str, work: str, repeats: int, release: str | None = None, **job: Any
-    ) -> dict[str, Any]:
-        """A call of the library. `seconds` is the best of its repeats, which a busy machine spoils least."""
-        result = in_a_process(label, "library.py", {"work": work, "repeats": repeats} | job, release)
-        print(
-            f"{label:<44} {repeats:>5} calls of {spread(result['rounds'])}, {result['megabytes']:,.0f} MB",
-            flush=True,
-        )
-        return result | {"seconds": min(result["rounds"])}
+    def calls(self, jobs: dict[str, dict[str, Any]], turns: int = 4) -> list[dict[str, Any]]:
+        """Calls of the library, by label. They take turns, and each keeps its best: a shared machine has slow spells."""
+        results: dict[str, list[dict[str, Any]]] = {label: [] for label in jobs}
+        for _ in range(turns):
+            for label, job in jobs.items():
+                results[label].append(in_a_process(label, "library.py", job, job.get("release")))
+        best = []
+        for label, its in results.items():
+            times = [seconds for result in its for seconds in result["rounds"]]
+            best.append(max(its, key=itemgetter("megabytes")) | {"seconds": min(times)})
+            print(
+                f"{label:<44} {len(times):>5} calls of {spread(times)}, {best[-1]['megabytes']:,.0f} MB",
+                flush=True,
+            )
+        return best
 
     def agree(self, claim: str, holds: bool) -> None:
         if not holds:

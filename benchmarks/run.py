@@ -193,17 +193,17 @@ def library(bench: Bench) -> None:
         print(f"Fontana is left out: {SCENARIOS} is absent")
         return
 
-    def call(
-        label: str, work: str, repeats: int, release: str | None = None, **overrides: Any
+    def job(
+        work: str, repeats: int, more: dict[str, Any] | None = None, release: str | None = None
     ) -> dict[str, Any]:
-        return bench.call(
-            label,
-            work,
-            repeats,
-            release,
-            scenario=str(path),
-            overrides={"market.offers": "blind"} | overrides,
-        )
+        overrides = {"market.offers": "blind"} | (more or {})
+        return {
+            "work": work,
+            "repeats": repeats,
+            "release": release,
+            "scenario": str(path),
+            "overrides": overrides,
+        }
 
     def compare(measure: str, ours: dict[str, Any], theirs: dict[str, Any]) -> None:
         bench.agree(
@@ -211,45 +211,52 @@ def library(bench: Bench) -> None:
         )
         bench.report(measure, faster(ours, theirs))
 
-    release, ours = call("run, version 2", "run", 1, VERSION_2), call("simulate", "simulate", 9)
-    compare("`simulate`, against version 2's `run`", ours, release)
-    compare(
-        "The same, reading `summary`, `slots` and `rus` too", call("simulate, tables", "tables", 5), release
-    )
-    compare("`simulate`, against a plain numpy script", ours, call("plain numpy", "numpy", 9))
-    auto = call("run, auto", "run", 1, **{"market.horizon": "auto"})
-    compare('`run` at `horizon = "auto"`, against version 2 at 24', auto, release)
     battery = {"sfc.battery": {"capacity": 100, "power": 24, "policy": "optimal"}}
-    release = call("run, battery, version 2", "run", 1, VERSION_2, **battery)
+    for name, more, repeats in (("`simulate`", {}, 5), ("With the optimal battery", battery, 1)):
+        jobs = {
+            f"{name}: version 2's run": job("run", 1, more, VERSION_2),
+            name: job("simulate", repeats, more),
+            f"{name}: tables": job("tables", repeats, more),
+        }
+        if not more:
+            jobs["run, auto"] = job("run", 1, {"market.horizon": "auto"})
+        release, ours, tables, *auto = bench.calls(jobs, turns=2)
+        compare(f"{name}, against version 2's `run`", ours, release)
+        compare("The same, reading `summary`, `slots` and `rus` too", tables, release)
+        for each in auto:
+            compare('`run` at `horizon = "auto"`, against version 2\'s', each, release)
     compare(
-        "`simulate` with the optimal battery, against version 2's `run`",
-        call("simulate, battery", "simulate", 3, **battery),
-        release,
+        "`simulate`, against a plain numpy script",
+        *bench.calls({"simulate": job("simulate", 9), "numpy": job("numpy", 9)}),
     )
     compare(
-        "The same, reading all three too", call("simulate, battery, tables", "tables", 3, **battery), release
+        "`load`, against version 2's",
+        *bench.calls({"load": job("load", 3), "version 2": job("load", 3, release=VERSION_2)}),
     )
-    compare(
-        "`load`, against version 2", call("load", "load", 7), call("load, version 2", "load", 7, VERSION_2)
-    )
-    masked = call("simulate, masked", "simulate", 3, **{"market.offers": "masked"})
+    (masked,) = bench.calls({"simulate, masked": job("simulate", 1, {"market.offers": "masked"})})
     bench.report("`simulate`, masked with the probe", f"{masked['seconds']:.2g} s")
 
 
 def growth(bench: Bench) -> None:
     """`simulate` on generated blind communities."""
-    for measure, sizes in (
-        ("Ten times the homes, 100 to 1,000, for a year", ((100, 8760), (1000, 8760))),
-        ("Ten times the slots, 1 to 10 years, for 17 homes", ((17, 8760), (17, 87_600))),
+
+    def job(homes: int, slots: int, work: str = "simulate") -> dict[str, dict[str, Any]]:
+        return {
+            f"{homes:,} homes, {slots:,} slots: {work}": {
+                "work": work,
+                "repeats": 3,
+                "homes": homes,
+                "slots": slots,
+            }
+        }
+
+    for measure, jobs in (
+        ("Ten times the homes, 100 to 1,000, for a year", job(100, 8760) | job(1000, 8760)),
+        ("Ten times the slots, 1 to 10 years, for 17 homes", job(17, 8760) | job(17, 87_600)),
     ):
-        small, large = (
-            bench.call(f"{homes:,} homes, {slots:,} slots", "simulate", 7, homes=homes, slots=slots)
-            for homes, slots in sizes
-        )
-        bench.report(
-            measure, f"{large['seconds'] / small['seconds']:.1f} × the time ({large['seconds']:.2g} s)"
-        )
-    whole = bench.call("1,000 homes, 8,760 slots, tables", "tables", 2, homes=1000, slots=8760)
+        small, large = (each["seconds"] for each in bench.calls(jobs))
+        bench.report(measure, f"{large / small:.1f} × the time ({large:.2g} s)")
+    (whole,) = bench.calls(job(1000, 8760, "tables"), turns=1)
     bench.report(
         "Memory for 1,000 homes for a year, with their data and tables", f"{whole['megabytes']:,.0f} MB"
     )

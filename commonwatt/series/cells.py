@@ -1,13 +1,13 @@
 """What sort of thing one cell holds."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 from functools import lru_cache
 
 from commonwatt.series.numbers import is_missing, split_number
 from commonwatt.series.stamps import split_stamp
 
 
-class Cell(Enum):
+class Cell(IntEnum):
     EMPTY = auto()
     NUMBER = auto()
     DATE = auto()  # with or without a time of day
@@ -21,6 +21,8 @@ def cell_of(row: list[str], column: int) -> str:
 
 @lru_cache(maxsize=4096)
 def classify(cell: str) -> Cell:
+    if len(cell) < 64 and cell.isascii() and cell.replace(".", "", 1).isdigit():  # Most cells are.
+        return Cell.NUMBER
     if is_missing(cell):
         return Cell.EMPTY
     if split_number(cell):

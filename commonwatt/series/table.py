@@ -44,14 +44,14 @@ class _Shape:
 
     def __init__(self, rows: list[list[str]]) -> None:
         votes: Counter[tuple[tuple[int, ...], tuple[int, ...]]] = Counter()
-        for index in spread(len(rows), 100):
-            kinds = [classify(cell) for cell in rows[index][:40]]
+        sample = (row for index in spread(len(rows), 100) if not counts_columns(row := rows[index]))
+        for kinds, times in Counter(tuple(map(classify, row[:40])) for row in sample).items():
             dates, clocks, numbers = (
                 tuple(c for c, kind in enumerate(kinds) if kind is wanted)
                 for wanted in (Cell.DATE, Cell.CLOCK, Cell.NUMBER)
             )
-            if numbers and not counts_columns(rows[index]):
-                votes[dates or clocks, numbers] += len(numbers) + 8 * bool(dates or clocks)
+            if numbers:
+                votes[dates or clocks, numbers] += times * (len(numbers) + 8 * bool(dates or clocks))
         if not votes:
             raise NoNumbers
         self.times, self.numbers = votes.most_common(1)[0][0]
