@@ -89,7 +89,7 @@ class Bench:
         return result
 
     def calls(self, jobs: dict[str, dict[str, Any]], turns: int = 4) -> list[dict[str, Any]]:
-        """Calls of the library, by label. They take turns, and each keeps its best: a shared machine has slow spells."""
+        """Calls of the library, by label. They take turns and keep their best, as a machine has slow spells."""
         results: dict[str, list[dict[str, Any]]] = {label: [] for label in jobs}
         for _ in range(turns):
             for label, job in jobs.items():

@@ -12,7 +12,9 @@ from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.scenario.model import Scenario
 
-_OFFERS_AT_ONCE = 64_000
+_OFFERS_AT_ONCE = 15_000
+"""Arrays of this size stay in the processor's cache, and are allocated without a call to the system."""
+_FEWEST_PRICES = 8
 
 
 class Neighbourhood:
@@ -54,8 +56,8 @@ class Neighbourhood:
         return kwh
 
     def in_parts(self, count: int) -> Iterator[slice]:
-        """So many prices in parts whose `offers` stay in the processor's cache. Else a crowd takes twice as long."""
-        step = max(_OFFERS_AT_ONCE // len(self._ids), 1)
+        """So many prices, in parts that are quick for `offers`."""
+        step = max(_OFFERS_AT_ONCE // len(self._ids), _FEWEST_PRICES)
         return (slice(first, first + step) for first in range(0, count, step))
 
     def dearest_change(self, window: range) -> Array:
