@@ -42,8 +42,8 @@ def load(
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """Data files become a great many short-lived rows. They hold no cycles, yet it would walk over them all."""
-    was_on = gc.isenabled()
-    gc.disable()
+    if was_on := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:

@@ -16,8 +16,8 @@ from commonwatt.series.text import plain, quote
 
 _MISSING = {"", "nan", "na", "n/a", "n.a.", "n/e", "#n/a", "#nv", "null", "none", "nil", "\\n", "?"}
 _MISSING |= {"-", "--", "---", "missing", "no data", "unknown", "unavailable"}
-_PLAIN = re.compile(r"(?:(?:-?[0-9]++(?:\.[0-9]++)?+(?:e[-+]?[0-9]++)?+)?+\0)*+")
-"""Cells that each end in a zero byte."""
+_NOT_PLAIN = re.compile(r"\0(?!(?:-?[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]+)?)?(?:\0|\Z))")
+"""Among cells that each start with a zero byte, one that is neither empty nor a bare number."""
 _NUMBER = re.compile(
     r"(?P<sign>[-+(]?)(?:(?P<before>[$€£¥]) ?(?P<late_sign>-?))?"
     r"(?P<digits>[.,]?\d[\d.,' ]*?)(?P<exponent>e[-+]?\d{1,3})?(?P<close>[-)]?)"
@@ -94,8 +94,8 @@ def parse_numbers(
 
 def _all_plain(cells: Sequence[str]) -> bool:
     """The usual column: bare numbers, of which one shows that a point is a decimal point."""
-    text = "\0".join(cells) + "\0"
-    if text.count("\0") != len(cells) or not _PLAIN.fullmatch(text):
+    text = "\0" + "\0".join(cells)
+    if text.count("\0") != len(cells) or _NOT_PLAIN.search(text):
         return False
     pointed = (cell for cell in cells if "." in cell and not isinstance(cell, Stored))
     return any(_marks(cell) == "." for cell in islice(pointed, 1000))

@@ -3,7 +3,7 @@
 import copy
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ def study(
     scenario: Loadable = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
-    seeds: int | Iterable[int] | None = None,
+    seeds: int | Sequence[int] | None = None,
     solver: Solver | None = None,
     responses: Mapping[str, Response] | None = None,
     pricing: Pricing | None = None,

@@ -1,6 +1,8 @@
 """The same three hours, saved in many ways."""
 
 import io
+import random
+import weakref
 import zipfile
 from datetime import datetime, time, timedelta
 
@@ -12,6 +14,7 @@ from commonwatt.protocol.calendar import Calendar
 from commonwatt.series import Reader, Source, datafile, reader
 from commonwatt.series.formats import sheet as limits
 from commonwatt.series.formats import workbook as workbooks
+from commonwatt.series.formats.delimited import read_delimited
 
 HEAD = "Time,Energy (kWh)\n"
 ROWS = "2024-06-13 00:00,1.5\n2024-06-13 01:00,0.25\n2024-06-13 02:00,3\n"
@@ -213,3 +216,24 @@ def test_a_file_and_its_stamps_are_parsed_once_for_many_series(tmp_path, monkeyp
 def test_a_wrong_path_is_explained(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         Reader(tmp_path).read(Source(file=name), "energy", Calendar(start=0, minutes=60, slots=1))
+
+
+def test_files_that_are_no_longer_used_are_let_go(tmp_path, monkeypatch):
+    """A thousand homes' files would not fit in memory once parsed."""
+    monkeypatch.setattr(reader, "_BYTES_KEPT", 0)
+    tables, real = weakref.WeakSet(), reader.find_timing
+    monkeypatch.setattr(reader, "find_timing", lambda table, *rest: tables.add(table) or real(table, *rest))
+    files, calendar = Reader(tmp_path), Calendar(start=1718236800, minutes=60, slots=3)
+    for number in (*range(9), 0):
+        (tmp_path / f"{number}.csv").write_text("Time,A\n" + ROWS)
+        assert files.read(Source(file=f"{number}.csv"), "energy", calendar).values.tolist() == VALUES
+    assert len(tables) == 4
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_file_without_quotation_marks_is_split_as_one_with_them(seed):
+    rng = random.Random(seed)
+    cells = ("", "1.5", "20", "a b", *rng.sample([" 3", "4\t", "\u00a05", "\x1c", " "], seed % 3))
+    text = "\n".join(";".join(rng.choices(cells, k=rng.randrange(5))) for _ in range(12))
+    bare, quoted = (read_delimited(f"sep=;\n{first} ;x\n{text}", None) for first in ("name", '"name"'))
+    assert bare == quoted
