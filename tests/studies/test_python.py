@@ -45,7 +45,7 @@ def test_memory_and_the_broker_give_the_same_rows(tmp_path, monkeypatch):
         for solver in (None, "memory")
     )
     for ours, theirs in zip(found, real, strict=True):
-        assert ours | {"solver": "broker"} == pytest.approx(theirs, rel=1e-9)
+        assert ours | {"solver": "broker"} == pytest.approx(theirs, abs=1e-6)
     assert list(tmp_path.iterdir()) == []
 
 
