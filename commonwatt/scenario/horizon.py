@@ -8,8 +8,8 @@ from commonwatt.scenario.checks import crowded_order
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import search_of
 
-_MOST_OFFERS = 500_000
-"""In one window, from all RUs. More would save no time, and one party holds them all."""
+_MOST_OFFERS = 5_000_000
+"""In one window, from all RUs. One party holds them all: blind, in about 300 MB. More would save little time."""
 _MANY_WINDOWS = 100
 
 
