@@ -28,10 +28,7 @@ from commonwatt.studies.solvers import PriceGroups, Solver
 
 MAX_RUNS = 10_000
 _PROBLEMS_SHOWN = 10
-_PRIVACY_AND_COST = [
-    "saving_percent",
-    *(column for column in AUDIT_SCORES if AUDIT_SCORES[column][:2] == ("sfc", "k")),
-]
+_SFC_SCORES = [column for column, score in AUDIT_SCORES.items() if score[:2] == ("sfc", "k")]
 
 
 class Study(Table):
@@ -136,7 +133,9 @@ def read_study(path: Path | None, vary: Sequence[str] | Mapping[str, Any] = (), 
     varied = {
         key: [None if text(value) == "none" else value for value in values] for key, values in varied.items()
     }
-    plot = _PRIVACY_AND_COST if study.audit and "plot" not in study.model_fields_set else study.plot
+    plot = (
+        study.plot + _SFC_SCORES if study.audit and AUDIT_SCORES.keys().isdisjoint(study.plot) else study.plot
+    )
     return study.model_copy(update={"scenario": scenario, "vary": varied, "plot": plot})
 
 

@@ -169,6 +169,12 @@ def test_what_is_no_finished_run_is_refused(tmp_path):
             commonwatt.read_run(folder)
 
 
+def test_an_audit_is_plotted_beside_what_the_study_plots():
+    offers = ROOT / "examples/studies/offers.toml"
+    assert read_study(offers, audit=True).plot[:3] == ["saving_percent", "gain", "audit_sfc_attributed"]
+    assert read_study(offers, audit=True, plot=["audit_grid_attributed"]).plot == ["audit_grid_attributed"]
+
+
 def test_privacy_against_cost_is_one_command(tmp_path, read_csv):
     done = cli("study", "--vary", "market.offers=direct,blind", "--audit", "--out", tmp_path / "study")
     assert done.returncode == 0 and "audit_sfc_attributed" in done.stdout, done.stderr
