@@ -89,6 +89,6 @@ def _fullest_window(
     """The number of prices in each tradable slot of the window that has the most."""
     if retail is None or feed_in is None:
         return []
-    counts = sweep_length(retail, feed_in, margin, step)
+    counts = sweep_length(retail, feed_in, margin, step, terms.agreement)
     totals = np.add.reduceat(counts, np.arange(0, len(counts), terms.horizon))
     return [int(counts[slot]) for slot in terms.window(int(totals.argmax()) * terms.horizon) if counts[slot]]

@@ -220,7 +220,7 @@ def attack(loaded, kind, spread, seed):
     view, *money = in_the_clear(loaded, homes)
     scores = []
     for slots in (720, 8760):
-        truth, guesses = truth_of(homes, view.retail[:slots]), infer(view, slots)
+        truth, guesses = truth_of(homes, view, slots), infer(view, slots)
         scored, decoys = np.where(truth.selling, truth.k, np.nan), Decoys(truth.k, truth.selling, 24, K_RANGE)
         scores.append(score(guesses.k, scored, view.roster, decoys).shares())
     return *scores, score(guesses.assuming_alike, scored, view.roster, decoys).shares(), money

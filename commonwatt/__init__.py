@@ -12,6 +12,7 @@ from commonwatt.errors import InputError, RunError
 if TYPE_CHECKING:
     from commonwatt.memory.pricing import SlotMarket
     from commonwatt.memory.result import simulate
+    from commonwatt.planning.assessment import plan
     from commonwatt.protocol.ru.response import Home, Sale
     from commonwatt.scenario.loader import load
     from commonwatt.scenario.model import Scenario
@@ -27,6 +28,7 @@ __all__ = [
     "Scenario",
     "SlotMarket",
     "load",
+    "plan",
     "read_run",
     "run",
     "run_async",
@@ -38,6 +40,7 @@ _HOMES = {
     "Home": "protocol.ru.response",
     "Sale": "protocol.ru.response",
     "load": "scenario.loader",
+    "plan": "planning.assessment",
     "Scenario": "scenario.model",
     "Result": "simulation.api",
     "read_run": "simulation.api",

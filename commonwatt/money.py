@@ -81,6 +81,10 @@ class Money:
             return self.price(high, digits)
         return f"{self._marked(first) if self.currency else first} to {self.price(high, digits)}"
 
+    def price_rule(self, price: str | float) -> str:
+        """An agreed price: `the mid-market price`, or `€0.15/kWh`."""
+        return f"the {price} price" if isinstance(price, str) else self.price(price)
+
     def _rate(self, cents: float, digits: int | None) -> str:
         if not self.currency:
             return f"{cents:z.6g}" if digits is None else f"{cents:z.{digits}f}"

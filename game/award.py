@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.cost import CostModel, bought, cost
+from commonwatt.game.cost import CostModel, bought, cost, grid_cost
 
 
 class Deals(NamedTuple):
@@ -26,15 +26,21 @@ class Purchases(NamedTuple):
     """Of each RU's offer."""
     bought_kwh: Array
     grid_kwh: Array
+    """Negative while exporting. What is curtailed is not in it."""
     cost: Array
 
 
-def award(deals: Deals, equipment: Array, retail: Array, model: CostModel) -> Purchases:
+def award(
+    deals: Deals, net_demand: Array, retail: Array, feed_in: Array, model: CostModel, fee: float
+) -> Purchases:
     """Every RU sells the same share of its offer, and the grid supplies the rest."""
     traded = ~np.isnan(deals.price)
     taken = np.where(traded, bought(deals.supply, deals.demand, model), 0.0)
-    need = equipment + deals.battery
+    need = net_demand + deals.battery
     if model == "capped":
         need = np.where(traded, np.maximum(need, taken), need)  # A revised battery may round below it.
-    paid = np.where(traded, cost(deals.price, taken, need, retail, model), retail * need)
-    return Purchases(taken / np.where(traded, deals.supply, 1.0), taken, need - taken, paid)
+    paid = np.where(
+        traded, cost(deals.price, taken, need, retail, model, fee), grid_cost(need, retail, feed_in)
+    )
+    drawn = np.where((need < 0) & (feed_in < 0), 0.0, need - taken)
+    return Purchases(taken / np.where(traded, deals.supply, 1.0), taken, drawn, paid)

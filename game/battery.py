@@ -37,12 +37,12 @@ class Battery:
         """The least and most kWh at the meter that the level, the rate and the ban on export allow."""
         rate = self.power * hours
         return (
-            0.0 - min(rate, demand, level * self.efficiency),
+            0.0 - min(rate, max(demand, 0.0), level * self.efficiency),
             min(rate, (self.capacity - level) / self.efficiency),
         )
 
     def clip(self, wanted: float, level: float, demand: float, hours: float) -> float:
-        """As much of `wanted` as is possible in a slot whose equipment needs `demand`."""
+        """As much of `wanted` as is possible in a slot that lacks `demand` without the battery."""
         least, most = self.limits(level, demand, hours)
         return min(max(wanted, least), most)
 
@@ -86,7 +86,9 @@ def paper_day(
     discharge = _spread(
         max(charge_target - discharge_target, 0.0) * battery.efficiency, retail - discharge_above
     )
-    return np.asarray(np.minimum(charge, rate) - np.minimum(np.minimum(discharge, rate), demand))
+    return np.asarray(
+        np.minimum(charge, rate) - np.minimum(np.minimum(discharge, rate), np.maximum(demand, 0.0))
+    )
 
 
 def _spread(energy: float, beyond: Array) -> Array:

@@ -40,7 +40,9 @@ def revise(settings: Settings, outlook: Outlook, declared: Array, bought: Array)
         Curve(np.array([slot.lowest]), kwh[None]) for slot, kwh in zip(slots, bought, strict=True)
     ]
     wanted = plan(settings, replace(outlook, curves=curves))
-    least = np.minimum(bought - [slot.demand for slot in slots], declared)
+    demand = np.array([slot.demand for slot in slots])
+    # With nothing bought, the surplus of its own panels is free to be exported instead.
+    least = np.minimum(bought - np.where(bought > 0, demand, np.maximum(demand, 0.0)), declared)
     # The highest level after each slot that leaves room for what must go into the battery later.
     highest = [battery.capacity]
     for kwh in np.maximum(least[:0:-1], -battery.power * outlook.hours):

@@ -1,6 +1,6 @@
 """What the battery does next, from what the SFC knows. The same outlook always gives the same plan."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
@@ -36,7 +36,7 @@ class Outlook:
     hours: float
     """The length of a slot."""
     slots: Sequence[Slot]
-    """With the equipment's demand alone. From the start of the local day that holds the window's first slot
+    """Without the battery's demand. From the start of the local day that holds the window's first slot
     to the end of the day after the one that holds its last, cut at the run's ends."""
     days: Sequence[int]
     """The local day of each slot."""
@@ -77,14 +77,19 @@ def daily_plans(
     """Battery kWh in each slot of a whole run, planned a day at a time with that day and the next in view."""
     metered = np.zeros(len(slots))
     level = settings.initial
-    spans = _day_spans(days)
-    for i, today in enumerate(spans):
-        seen = slice(today.start, spans[min(i + 1, len(spans) - 1)].stop)
+    for today, seen in day_by_day(days):
         outlook = Outlook(hours, slots[seen], days[seen], 0, len(today), level, level, curves[seen])
         metered[today.start : today.stop] = plan(settings, outlook)
         for position in today:
             level = settings.battery.next_level(level, metered[position])
     return metered
+
+
+def day_by_day(days: Sequence[int]) -> Iterator[tuple[range, slice]]:
+    """The positions of each day's slots, and of those that its plan has in view: its own and the next day's."""
+    spans = _day_spans(days)
+    for today, tomorrow in zip(spans, [*spans[1:], spans[-1]], strict=True):
+        yield today, slice(today.start, tomorrow.stop)
 
 
 def battery_only(settings: Settings, slots: Sequence[Slot], days: Sequence[int], hours: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from commonwatt.game import ru
 from commonwatt.game.arrays import Array, Values
-from commonwatt.game.cost import CostModel, bought, cost, turning_price
+from commonwatt.game.cost import CostModel, bought, turning_price
 from commonwatt.game.search import Curve, Slot, best, sweep_prices
 
 _SHORTLIST = 8
@@ -28,7 +28,7 @@ class Slots(NamedTuple):
     """Many slots at once. The RUs' values are then by slot and RU."""
 
     demand: Array
-    retail: Array
+    worth: Array
     feed_in: Array
     model: CostModel
 
@@ -41,13 +41,16 @@ def supply(prices: Values, k: Values, generation: Values, essential: Values) -> 
 def closed_form(slot: Slot, k: Values, generation: Values) -> float:
     """Equations (10) and (11). They hold only while no RU is at a bound and every offer is taken."""
     k, generation = np.broadcast_arrays(k, generation)
-    return max(float(turning_price(slot.retail, k.sum(), k.size + generation.sum())), slot.lowest)
+    return max(float(turning_price(slot.worth, k.sum(), k.size + generation.sum())), slot.lowest)
 
 
 def exact(slot: Slot, k: Values, generation: Values, essential: Values) -> Equilibrium:
     """The price that costs the SFC least, with the RUs' bounds and under either cost model."""
     k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
-    prices = _candidates(slot, k, generation, essential) if slot.tradable else np.empty(0)
+    if slot.agreement.sets_price or not slot.tradable:
+        prices = sweep_prices(slot, step=1.0)  # One price, or none.
+    else:
+        prices = _candidates(slot, k, generation, essential)
     return _cheapest(slot, Curve(prices, supply(prices, k, generation, essential)), k, generation, essential)
 
 
@@ -72,13 +75,13 @@ def blind(
 def _cheapest(slot: Slot, curve: Curve, k: Array, generation: Array, essential: Array) -> Equilibrium:
     chosen = best(slot, curve)
     if chosen is None:
-        return Equilibrium(None, np.zeros(k.shape), 0.0, slot.retail * slot.demand)
+        return Equilibrium(None, np.zeros(k.shape), 0.0, slot.grid_cost)
     price, offered = float(curve.prices[chosen]), curve.supply[chosen]
     return Equilibrium(
         price,
         ru.offer(price, k, generation, essential),
         float(bought(offered, slot.demand, slot.model)),
-        float(cost(price, offered, slot.demand, slot.retail, slot.model)),
+        float(slot.cost(price, offered)),
     )
 
 
@@ -96,14 +99,14 @@ def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Ar
     lines = np.concatenate(([[0], [0]], changes[:, order].cumsum(axis=1)), axis=1)
     bounds = bounds[order]
 
-    ends = np.concatenate((bounds, [slot.lowest, slot.retail]))
-    ends = np.unique(ends[(ends >= slot.lowest) & (ends <= slot.retail)])
+    ends = np.concatenate((bounds, [slot.lowest, slot.worth]))
+    ends = np.unique(ends[(ends >= slot.lowest) & (ends <= slot.worth)])
     limit, slope = lines[:, bounds.searchsorted(ends[:-1], "right")]
     with np.errstate(divide="ignore", invalid="ignore"):
-        inner = np.stack((turning_price(slot.retail, slope, limit), slope / (limit - slot.demand)))
+        inner = np.stack((turning_price(slot.worth, slope, limit), slope / (limit - slot.demand)))
     prices = np.concatenate((ends, inner[(inner > ends[:-1]) & (inner < ends[1:])]))
     limit, slope = lines[:, bounds.searchsorted(prices, "right")]
-    costs = cost(prices, limit - slope / prices, slot.demand, slot.retail, slot.model)
+    costs = slot.cost(prices, limit - slope / prices)
     # Running sums carry rounding, so the choice among the best is left to the RUs' own offers.
     return np.sort(prices[np.lexsort((-prices, costs))[:_SHORTLIST]])
 
@@ -111,12 +114,12 @@ def _candidates(slot: Slot, k: Array, generation: Array, essential: Array) -> Ar
 def centralised(slot: Slot | Slots, k: Values, generation: Values, essential: Values) -> Array:
     """The consumption that a planner who knew every RU would choose, to maximise `welfare`.
 
-    Each RU answers the worth of one more kWh. Under the "paper" cost that is the retail price. Under the
-    "capped" cost it falls, no lower than the feed-in price, until supply no longer exceeds demand.
+    Each RU answers the worth of one more kWh. Under the "paper" cost that is retail less the fee.
+    Under the "capped" cost it falls, no lower than the feed-in price, until supply no longer exceeds demand.
     """
     k, generation, essential = np.broadcast_arrays(np.atleast_1d(k), generation, essential)
     low = np.maximum(slot.feed_in, 0.0)
-    worth = np.maximum(slot.retail, low)
+    worth = np.maximum(slot.worth, low)
     if slot.model == "capped" and (supply(worth, k, generation, essential) > slot.demand).any():
         for _ in range(60):
             middle = (low + worth) / 2
@@ -134,4 +137,4 @@ def welfare(slot: Slot | Slots, k: Values, generation: Values, consumption: Valu
     export_price = np.maximum(slot.feed_in, 0.0)
     taken = bought((generation - consumption).sum(axis=-1), slot.demand, slot.model)
     exported = ru.utility(k, generation, consumption, export_price[..., None]).sum()
-    return float(exported + (np.maximum(slot.retail - export_price, 0.0) * taken).sum())
+    return float(exported + (np.maximum(slot.worth - export_price, 0.0) * taken).sum())

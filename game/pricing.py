@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonwatt.game.agreement import GAME
 from commonwatt.game.arrays import Array
 from commonwatt.game.equilibrium import Equilibrium, exact
 from commonwatt.game.search import Slot
@@ -29,7 +30,7 @@ def group_prices(slot: Slot, k: Array, generation: Array, essential: Array, grou
     cost need not be convex, and the result can be above the least, though never above one price's.
     """
     everyone = deal_of(slot, [slice(None)], [exact(slot, k, generation, essential)], len(k))
-    if len(groups) == 1 or np.isnan(everyone.prices).all():
+    if len(groups) == 1 or slot.agreement.sets_price or np.isnan(everyone.prices).all():
         return everyone
     homes = [(k[group], generation[group], essential[group]) for group in groups]
     deals = [deal_of(slot, groups, settled, len(k)) for settled in _candidates(slot, homes)]
@@ -40,12 +41,14 @@ def _candidates(slot: Slot, homes: Sequence[tuple[Array, Array, Array]]) -> list
     """Ways to settle each group. If supply exceeds demand, a kWh is worth less than retail: find how much."""
 
     def settle(worth: float) -> list[Equilibrium]:
-        return [exact(replace(slot, retail=worth, model="paper"), *values) for values in homes]
+        return [
+            exact(replace(slot, retail=worth, model="paper", agreement=GAME), *values) for values in homes
+        ]
 
     def total(settled: Sequence[Equilibrium]) -> float:
         return sum(group.bought for group in settled)
 
-    low, high = slot.lowest, slot.retail
+    low, high = slot.lowest, slot.worth
     under, over = settle(low), settle(high)
     if slot.model == "paper" or total(over) <= slot.demand:
         return [over]
@@ -70,5 +73,5 @@ def deal_of(slot: Slot, groups: Sequence[slice], settled: Sequence[Equilibrium],
     for group, (price, offered, bought, _) in zip(groups, settled, strict=True):
         if price is not None:
             prices[group], offers[group], shares[group] = price, offered, bought / offered.sum()
-            saved += (slot.retail - price) * bought
-    return Deal(prices, offers, shares, slot.retail * slot.demand - saved)
+            saved += (slot.worth - price) * bought
+    return Deal(prices, offers, shares, slot.grid_cost - saved)

@@ -12,9 +12,10 @@ from itertools import pairwise, starmap
 
 import numpy as np
 
+from commonwatt.game.agreement import TICKS
 from commonwatt.game.arrays import Array
 from commonwatt.game.cost import turning_price
-from commonwatt.game.search import TICKS, Curve, Slot
+from commonwatt.game.search import Curve, Slot
 
 OPENING = 8
 """Prices in round 0."""
@@ -83,14 +84,14 @@ def _on_ticks(prices: list[float]) -> frozenset[float]:
 
 def _refine(slot: Slot, curve: Curve, count: int) -> list[float]:
     """Up to `count` prices: the best that interpolation promises, then splits of the most hopeful gaps."""
-    retail, cap = slot.retail, slot.demand if slot.model == "capped" else math.inf
+    worth, cap = slot.worth, slot.demand if slot.model == "capped" else math.inf
     points = sorted(zip(curve.prices.tolist(), curve.supply.tolist(), strict=True))
-    saved: float = max([(retail - price) * (cap if kwh > cap else kwh) for price, kwh in points])
+    saved: float = max([(worth - price) * (cap if kwh > cap else kwh) for price, kwh in points])
     to_beat = saved * (1 + _NEGLIGIBLE)
 
     def hidden(low: float, supply_high: float) -> float:
         """No price in a gap saves more than its top supply would at its bottom price."""
-        return (retail - low) * (cap if supply_high > cap else supply_high) - to_beat
+        return (worth - low) * (cap if supply_high > cap else supply_high) - to_beat
 
     ends = [(a[0], b[0], a[1], b[1]) for a, b in pairwise(points) if b[0] > a[0]]
     hopeful = [i for i, (low, _, _, supply_high) in enumerate(ends) if hidden(low, supply_high) > 0]
@@ -105,7 +106,7 @@ def _refine(slot: Slot, curve: Curve, count: int) -> list[float]:
         else:
             pieces += _bend(gaps, i - first)
             unknown.append(gaps[i - first])
-    saving, guess = max([_peak(piece, retail, cap) for piece in pieces])
+    saving, guess = max([_peak(piece, worth, cap) for piece in pieces])
     wanted = [guess] if saving > to_beat else []
     unexplored = [part for gap in unknown for part in _split(gap, guess)] if wanted else unknown
 
@@ -148,17 +149,17 @@ def _cut(gap: _Gap, price: float, supply: float) -> list[_Gap]:
     return [_Gap(gap.low, price, gap.supply_low, supply), _Gap(price, gap.high, supply, gap.supply_high)]
 
 
-def _peak(gap: _Gap, retail: float, cap: float) -> tuple[float, float]:
+def _peak(gap: _Gap, worth: float, cap: float) -> tuple[float, float]:
     """The greatest saving in the gap, and its price, if supply is straight across it."""
     slope = gap.slope
     price = gap.low
     if slope > 0:
         limit = max(gap.supply_low, 0.0) + slope / gap.low
-        price = turning_price(retail, slope, limit)
+        price = turning_price(worth, slope, limit)
         if limit > cap:
             price = min(price, slope / (limit - cap))
         price = min(max(price, gap.low), gap.high)
-    return (retail - price) * min(gap.supply(price), cap), price
+    return (worth - price) * min(gap.supply(price), cap), price
 
 
 def _is_straight(gaps: list[_Gap], i: int) -> bool:

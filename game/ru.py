@@ -18,6 +18,8 @@ class Outcome(NamedTuple):
     utility: Array
     gain: Array
     shifted_kwh: Array
+    cash_gain: Array
+    """What the sale earned above the feed-in price."""
 
 
 def utility(k: Values, generation: Values, consumption: Values, price: Values) -> Array:
@@ -56,20 +58,23 @@ def outcome(
 ) -> Outcome:
     """Score what an RU really offered with its true `k`. `price` is NaN where it did not trade.
 
-    The SFC takes `share` of the offer. The rest goes to the grid, or is curtailed if exporting would cost
-    money. `sold_kwh` and `revenue` count the sale to the SFC only.
+    The SFC takes `share` of the offer, and the RU gives up only the consumption that this sale needs. What is
+    left goes to the grid, or is curtailed if exporting would cost money. `sold_kwh` and `revenue` count the sale
+    to the SFC only.
     """
     export_price = np.maximum(feed_in, 0.0)
     alone = best_response(export_price, k, generation, essential)
     traded = ~np.isnan(price)
-    consumption = np.where(traded, generation - offered, alone)
-    sold = np.where(traded, share * offered, np.zeros_like(consumption))
+    sold = np.where(traded, share * offered, np.zeros_like(alone))
+    consumption = np.minimum(alone, generation - sold)
     paid = np.where(traded, price, 0.0)
-    achieved = utility(k, generation, consumption, export_price) + (paid - export_price) * sold
+    cash_gain = (paid - export_price) * sold + 0.0
+    achieved = utility(k, generation, consumption, export_price) + cash_gain
     return Outcome(
         sold_kwh=sold,
         revenue=paid * sold,
         utility=achieved,
         gain=achieved - utility(k, generation, alone, export_price),
         shifted_kwh=alone - consumption,
+        cash_gain=cash_gain,
     )

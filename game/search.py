@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from commonwatt.game.agreement import GAME, TICKS, Agreement, worth
 from commonwatt.game.arrays import Array, Values
 from commonwatt.game.cost import CostModel, cost
-
-TICKS = 1_000_000
-"""Ticks in a cent. Every price that is asked is a whole number of ticks."""
 
 # In ticks: far above the error of a float, and far below anything that a user could mean.
 _NOISE = 1e-3
@@ -23,26 +21,41 @@ class Slot:
     """What the SFC knows of a slot before it has heard any offer."""
 
     demand: float
+    """Less what its own panels give, so it is negative while they give more than is needed."""
     retail: float
     feed_in: float
     margin: float
     model: CostModel
+    agreement: Agreement = GAME
+    worth: float = field(init=False, compare=False)
+    """Retail less the fee. It stands for retail wherever the paper's equations weigh a price."""
     lowest: float = field(init=False, compare=False)
-    """The floor of (11). A negative feed-in counts as 0, and the result is always positive."""
+    """The floor of (11), which is always positive: a negative feed-in counts as 0. Or the agreed price."""
     highest: float = field(init=False, compare=False)
-    """The retail price, rounded down to a tick."""
+    """`worth`, rounded down to a tick. Or the agreed price."""
     tradable: bool = field(init=False, compare=False)
     """Whether the tariff leaves room for a price that suits both sides."""
 
     def __post_init__(self) -> None:
-        vars(self).update(_bounds(self.retail, self.feed_in, self.margin))
+        vars(self).update(_bounds(self.retail, self.feed_in, self.margin, self.agreement))
+
+    def cost(self, price: Values, supply: Values) -> Array:
+        return cost(price, supply, self.demand, self.retail, self.model, self.agreement.fee)
+
+    @property
+    def grid_cost(self) -> float:
+        return self.retail * self.demand if self.demand >= 0 else max(self.feed_in, 0.0) * self.demand
 
 
 @lru_cache(maxsize=1024)
-def _bounds(retail: float, feed_in: float, margin: float) -> dict[str, float]:
+def _bounds(retail: float, feed_in: float, margin: float, agreement: Agreement) -> dict[str, float]:
+    most = float(worth(retail, agreement.fee))
+    if agreement.sets_price:
+        price = float(agreement.ticks(retail, feed_in)) / TICKS
+        return {"worth": most, "lowest": price, "highest": price, "tradable": price > 0}
     lowest = max(round((max(feed_in, 0.0) + margin) * TICKS), 1) / TICKS
-    highest = math.floor(retail * TICKS + _NOISE) / TICKS
-    return {"lowest": lowest, "highest": highest, "tradable": highest > lowest}
+    highest = math.floor(most * TICKS + _NOISE) / TICKS
+    return {"worth": most, "lowest": lowest, "highest": highest, "tradable": highest > lowest}
 
 
 class Curve(NamedTuple):
@@ -53,28 +66,34 @@ class Curve(NamedTuple):
 
 
 def sweep_prices(slot: Slot, step: float) -> Array:
-    """Line 2 of Algorithm 1: `feed_in + i·step` up to retail, starting from `slot.lowest`."""
+    """Line 2 of Algorithm 1: `feed_in + i·step` from `slot.lowest` up to `slot.highest`."""
     if not slot.tradable:
         return np.empty(0)
-    base, stride, first, last, _ = _ladder(slot.retail, slot.feed_in, slot.margin, step)
+    if slot.agreement.sets_price:
+        return np.array([slot.lowest])
+    base, stride, first, last, _ = _ladder(slot.worth, slot.feed_in, slot.margin, step)
     rungs = np.floor(base + stride * np.arange(int(first), int(last) + 1) + 0.5) / TICKS
     return np.concatenate(([slot.lowest], rungs))
 
 
-def sweep_length(retail: Values, feed_in: Values, margin: Values, step: float) -> NDArray[np.int64]:
+def sweep_length(
+    retail: Values, feed_in: Values, margin: Values, step: float, agreement: Agreement = GAME
+) -> NDArray[np.int64]:
     """How many prices `sweep_prices` gives in each slot."""
-    _, _, first, last, tradable = _ladder(retail, feed_in, margin, step)
+    if agreement.sets_price:
+        return (agreement.ticks(retail, feed_in) > 0).astype(np.int64)
+    _, _, first, last, tradable = _ladder(worth(retail, agreement.fee), feed_in, margin, step)
     return np.where(tradable, 2 + last - first, 0).astype(np.int64)
 
 
 def _ladder(
-    retail: Values, feed_in: Values, margin: Values, step: float
+    most: Values, feed_in: Values, margin: Values, step: float
 ) -> tuple[Array, float, Array, Array, NDArray[np.bool_]]:
     """The sweep in ticks: base, stride, the first and last `i` above the floor, and whether it runs."""
     floor = np.maximum(feed_in, 0.0)
     base = np.rint(floor * TICKS)
     lowest = np.maximum(np.rint((floor + margin) * TICKS), 1.0)
-    highest = np.floor(retail * TICKS + _NOISE)
+    highest = np.floor(most * TICKS + _NOISE)
     stride = max(step * TICKS, 1.0)
     # Rung i is base + i·stride to the nearest tick, so it passes a tick once it is half a tick beyond.
     first = np.ceil((lowest + 0.5 + _NOISE - base) / stride)
@@ -90,9 +109,9 @@ def best(slot: Slot, curve: Curve) -> int | None:
     """
     if slot.demand <= 0 or not slot.tradable or not np.count_nonzero(curve.supply):
         return None
-    costs = cost(curve.prices, curve.supply, slot.demand, slot.retail, slot.model)
+    costs = slot.cost(curve.prices, curve.supply)
     last = len(costs) - 1 - int(costs[::-1].argmin())
-    if costs[last] > slot.retail * slot.demand or curve.supply[last] <= 0:
+    if costs[last] > slot.grid_cost or curve.supply[last] <= 0:
         return None
     return last
 
@@ -100,5 +119,5 @@ def best(slot: Slot, curve: Curve) -> int | None:
 def least_cost(slot: Slot, curve: Curve) -> float:
     """What the slot costs at the `best` price, or from the grid alone."""
     if (chosen := best(slot, curve)) is None:
-        return slot.retail * slot.demand
-    return float(cost(curve.prices[chosen], curve.supply[chosen], slot.demand, slot.retail, slot.model))
+        return slot.grid_cost
+    return float(slot.cost(curve.prices[chosen], curve.supply[chosen]))

@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from commonwatt.game.agreement import TICKS
 from commonwatt.game.arrays import Array, Flags
-from commonwatt.game.search import TICKS, Curve, Slot, best
+from commonwatt.game.search import Curve, Slot, best
 
 Absence = Literal["silent", "away", "refused", "impossible"]
 
@@ -23,10 +24,10 @@ class SlotSupply:
     def __init__(self, index: int, slot: Slot, ceilings: Array) -> None:
         """`ceilings` holds the most that each group could possibly offer."""
         self.index = index
-        self.equipment = slot.demand
+        self._without_battery = slot.demand
         self.battery = 0.0
-        self.slot = slot
-        """Its demand includes the battery."""
+        self.slot = slot if slot.demand >= 0 else replace(slot, demand=0.0)
+        """Its demand is what there is to buy, the battery's included."""
         self.prices: list[int] = []
         """In ticks."""
         self.rounds: list[int] = []
@@ -63,7 +64,7 @@ class SlotSupply:
     def set_battery(self, kwh: float) -> None:
         if kwh != self.battery:
             self.battery = kwh
-            self.slot = replace(self.slot, demand=self.equipment + kwh)
+            self.slot = replace(self.slot, demand=max(self._without_battery + kwh, 0.0))
             self.revision += 1
 
     def leave_out(self, group: int, reason: Absence) -> None:

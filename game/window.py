@@ -11,11 +11,12 @@ from typing import Literal
 
 import numpy as np
 
+from commonwatt.game.agreement import TICKS
 from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.game.award import Deals
 from commonwatt.game.control import BatteryControl
 from commonwatt.game.probe import probe_prices
-from commonwatt.game.search import TICKS, Slot, sweep_prices
+from commonwatt.game.search import Slot, sweep_prices
 from commonwatt.game.supply import SlotSupply
 
 SearchMethod = Literal["sweep", "probe"]
@@ -29,8 +30,8 @@ _sweep_prices = lru_cache(maxsize=1024)(sweep_prices)
 class Buyer:
     """What the SFC brings to every window."""
 
-    equipment: Array
-    """The demand in each slot of the run, without the battery."""
+    net_demand: Array
+    """For each slot of the run: the equipment's demand less the SFC's own generation, without the battery."""
     slot: Callable[[int], Slot]
     battery: BatteryControl | None
     search: SearchMethod
@@ -61,9 +62,8 @@ class Bargaining:
         if self._buyer.search == "sweep":
             return self.sweep(supply)[:1]
         if supply.rounds and supply.rounds[-1] < round - 1 and not supply.left_out:
-            return np.empty(
-                0
-            )  # It has ended. Its price must not depend on how long the window's others go on.
+            # It has ended. Its price must not depend on how long the window's others go on.
+            return np.empty(0)
         return probe_prices(supply.slot, supply.curve, self._buyer.budget, round)
 
     def wanted(self, prices: Callable[[SlotSupply], Array]) -> Asked:
@@ -113,7 +113,7 @@ class Declaration:
         self._battery, self._window = buyer.battery, window
         self._planner = buyer.battery.planner(window, buyer.slot) if buyer.battery else None
         self._planned = self._planner.before_offers() if self._planner else np.zeros(len(window))
-        self.demand: Array = np.maximum(buyer.equipment[window.start : window.stop] + self._planned, 0.0)
+        self.demand: Array = np.maximum(buyer.net_demand[window.start : window.stop] + self._planned, 0.0)
 
     def close(self, prices: Array, totals: Array, searched: Flags) -> Deals:
         """From what was opened. A slot that was `searched` and has the price NaN had none that could win."""
@@ -135,7 +135,7 @@ def blind_winners(starts: Integers, weights: Integers, bought: Integers, allowed
     """The rule that a blind market computes on shares: of the allowed prices, the last that saves the most.
 
     The arrays are flat over slots and prices, and `starts` holds each slot's first place. A weight is retail less
-    the price. Returns each slot's winning place, or -1.
+    the fee and the price. Returns each slot's winning place, or -1.
     """
     saving = np.where(allowed, weights * bought, -1)
     most = np.repeat(np.maximum.reduceat(saving, starts), np.diff(starts, append=len(saving)))

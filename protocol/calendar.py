@@ -52,6 +52,10 @@ class Calendar(BaseModel):
         first, end = (bisect_left(slots, d, key=lambda i: self.date(i).toordinal()) for d in (day, day + 1))
         return range(first, end)
 
+    def days(self) -> list[int]:
+        """Each slot's local day, as a number."""
+        return [self.date(index).toordinal() for index in range(self.slots)]
+
     def months(self) -> dict[str, range]:
         """The run's slots by local calendar month, in order."""
         months, first = {}, 0

@@ -147,7 +147,9 @@ class Order(Message):
 
     kind = "order"
     slots: Slots
-    grid_kwh: tuple[float, ...] = Field(description='Negative only with cost = "paper".')
+    grid_kwh: tuple[float, ...] = Field(
+        description='Negative while the SFC exports from its own panels, or with cost = "paper".'
+    )
     owed: dict[Month, dict[Id, float]] = Field(
         description="For each month that ends in this window, the cents owed to each group."
     )
@@ -300,6 +302,7 @@ class Settled(Frozen):
     retail: WirePrice
     price: WirePrice | None = None
     demand_kwh: float
+    generation_kwh: float | None = Field(default=None, description="Absent if the SFC has no panels.")
     battery_kwh: float
     stored_kwh: float
     bought_kwh: float

@@ -22,6 +22,7 @@ from commonwatt.protocol.ru.machine import Place
 from commonwatt.protocol.ru.response import Responder, Response
 from commonwatt.protocol.ru.rounds import RoundsRu
 from commonwatt.protocol.sfc.blind import BlindSearch
+from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.sfc.machine import Sfc
 from commonwatt.protocol.sfc.negotiation import Rules
 from commonwatt.protocol.sfc.rounds import Rounds
@@ -63,7 +64,7 @@ def machine_of(
     match setup:
         case SfcSetup():
             attendance, rules = attendance or Attendance(setup.groups), _rules(own, rounds, computation)
-            return Sfc(terms, setup, attendance, series["demand"], books, rules, own.observed, own.pace)
+            return Sfc(terms, setup, attendance, Facility(**series), books, rules, own.observed, own.pace)
         case TrusteeSetup() if terms.blind and keys:
             return Trustee(terms, terms.blind, attendance or Attendance(setup.groups), keys, books)
         case GridSetup() if key and terms.blind and keys:

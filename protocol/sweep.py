@@ -28,7 +28,7 @@ class SlotSweep(NamedTuple):
     prices: tuple[int, ...]
     """Empty where the tariff leaves no room for a price."""
     weights: NDArray[np.uint64]
-    """Retail less each price, over their common factor."""
+    """Retail less the fee and each price, over their common factor."""
     offer_bits: int
     most_demand: float
     """In kWh."""
@@ -36,9 +36,10 @@ class SlotSweep(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def slot_sweep(terms: BlindTerms, retail: int, feed_in: int) -> SlotSweep:
-    slot = Slot(0.0, to_cents(retail), to_cents(feed_in), terms.margin, terms.cost)
+    slot = Slot(0.0, to_cents(retail), to_cents(feed_in), terms.margin, terms.cost, terms.agreement)
     prices = np.rint(sweep_prices(slot, terms.step) * PER_CENT).astype(np.int64)
-    weights = (retail - prices) // max(int(np.gcd.reduce(retail - prices, initial=0)), 1)
+    savings = to_wire(slot.worth) - prices
+    weights = savings // max(int(np.gcd.reduce(savings, initial=0)), 1)
     heaviest, bits = max(int(weights.max(initial=0)), 1), (MAX_OFFER * terms.per_kwh).bit_length()
     most_demand = 0.999 * 2**_ROOM / heaviest / terms.per_kwh
     if terms.cost == "paper":  # All that is offered is bought, whatever the demand.

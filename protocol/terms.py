@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+from commonwatt.game.agreement import Agreement, PriceRule
 from commonwatt.game.cost import CostModel
 from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.calendar import Calendar
@@ -27,7 +28,16 @@ class Pinned(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-class BlindTerms(Pinned):
+class _Agreed(Pinned):
+    price: PriceRule = "game"
+    fee: float = 0.0
+
+    @property
+    def agreement(self) -> Agreement:
+        return Agreement(self.price, self.fee)
+
+
+class BlindTerms(_Agreed):
     """What fixes the candidate prices and the winner of a blind market, so that the SFC chooses neither."""
 
     step: float
@@ -39,7 +49,7 @@ class BlindTerms(Pinned):
     """Units of energy in a kWh."""
 
 
-class Terms(Pinned):
+class Terms(_Agreed):
     """What every party knows. Times are in seconds."""
 
     community: str

@@ -12,9 +12,10 @@ from commonwatt.game.arrays import Array
 def guess_k(view: View, sums: Iterable[Sum], slots: int) -> Array:
     """By slot and RU, from whichever of sums, invoices and awards the party has."""
     k = np.full((slots, len(view.roster.position)), np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        _from_awards(view, k)
-        _from_invoices(view, k)
+    if not view.terms.agreement.sets_price:  # Both read the price as an equilibrium.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            _from_awards(view, k)
+            _from_invoices(view, k)
     for each in sums:
         k[each.slot, list(each.present)] = each.steepest / len(each.present)
     return k
@@ -25,7 +26,7 @@ def _from_awards(view: View, k: Array) -> None:
     if view.household is None:
         return
     slots, homes = k.shape
-    total = view.settled**2 * homes * (1 + view.household.generation) / view.retail
+    total = view.settled**2 * homes * (1 + view.household.generation) / view.worth
     k[:] = ((total - view.household.stated_k) / (homes - 1))[:slots, None]
 
 
@@ -40,5 +41,5 @@ def _from_invoices(view: View, k: Array) -> None:
         kwh, cents = np.array(list(totals.values())).T
         price, offers = cents.sum() / kwh.sum(), kwh / len(slots)
         span = slice(slots.start, slots.stop)
-        level = offers.mean() / (1 - price / view.retail[span].mean())
+        level = offers.mean() / (1 - price / view.worth[span].mean())
         k[span, [view.roster.position[ru] for ru in totals]] = price * (level - offers)

@@ -40,7 +40,7 @@ class Truth(NamedTuple):
     k: Array
     generation: Array
     selling: Flags
-    """Whether it had something to sell at the retail price."""
+    """Whether it had something to sell at the highest price that could be asked."""
 
 
 def read_views(run: RunFolder, max_slots: int | None) -> tuple[dict[str, View], int]:
@@ -97,10 +97,11 @@ def read_households(run: RunFolder) -> list[Household | None]:
     return [run.household(ru) for members in run.manifest.sfc.groups.values() for ru in members]
 
 
-def truth_of(homes: Sequence[Household | None], retail: Array) -> Truth:
-    """For as many slots as `retail` has. Where the trace lacks the tariff, any surplus is something to sell."""
-    k, generation, essential = _columns(homes, len(retail), "k", "generation", "essential")
-    dearest = np.where(np.isnan(retail), np.inf, retail)[:, None]
+def truth_of(homes: Sequence[Household | None], view: View, slots: int) -> Truth:
+    """For the first so many slots. Where the trace lacks the tariff, any surplus is something to sell."""
+    k, generation, essential = _columns(homes, slots, "k", "generation", "essential")
+    retail, feed_in = view.retail[:slots], view.feed_in[:slots]
+    dearest = np.where(np.isnan(retail), np.inf, view.terms.agreement.dearest(retail, feed_in))[:, None]
     return Truth(k, generation, offer(dearest, k, generation, essential) > 0)
 
 

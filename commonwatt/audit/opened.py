@@ -90,12 +90,12 @@ def _differences(slopes: list[Slope], mean: float, trust: float) -> list[tuple[f
 
 def slope_bounds(opened: Opened) -> tuple[Array, Array]:
     """The slopes at which neither neighbour saves more. The upper is infinite where demand caps the saving."""
-    saving = (opened.retail - opened.price) * np.minimum(opened.total, opened.demand)
+    saving = (opened.worth - opened.price) * np.minimum(opened.total, opened.demand)
     with np.errstate(divide="ignore", invalid="ignore"):
-        low = (opened.total - saving / (opened.retail - opened.cheaper)) / (
+        low = (opened.total - saving / (opened.worth - opened.cheaper)) / (
             1 / opened.cheaper - 1 / opened.price
         )
-        to_match = saving / (opened.retail - opened.dearer)
+        to_match = saving / (opened.worth - opened.dearer)
         high = (to_match - opened.total) / (1 / opened.price - 1 / opened.dearer)
     return low, np.where(to_match < opened.demand, high, np.inf)
 

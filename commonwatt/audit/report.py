@@ -9,7 +9,7 @@ from commonwatt.audit.curves import read_curves
 from commonwatt.audit.evidence import Truth, curves_of, read_bids, read_households, read_views, truth_of
 from commonwatt.audit.inference import Inference, infer
 from commonwatt.audit.scoring import Decoys, Range, Score, close, score
-from commonwatt.audit.verdict import PAIRS, collusion, verdict
+from commonwatt.audit.verdict import AGREED, PAIRS, collusion, verdict
 from commonwatt.audit.view import View
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
@@ -35,7 +35,7 @@ def audit(
         raise InputError("the range of k should be two numbers above 0, the lower first")
     views, slots = read_views(run, max_slots)
     homes, everything, blind = read_households(run), views["broker"], run.manifest.terms.blind
-    truth = truth_of(homes, everything.retail[:slots])
+    truth = truth_of(homes, everything, slots)
     slots_a_day = max(24 * 60 // run.manifest.terms.calendar.minutes, 1)
     decoys = Decoys(truth.k, truth.selling, slots_a_day, k_range) if blind or k_range else None
     guesses: dict[str, Inference] = {}
@@ -50,6 +50,8 @@ def audit(
     report |= {party: its.fields() for party, its in scores.items()}
     k, alike = ({party: getattr(its, name) for party, its in scores.items()} for name in ("k", "alike"))
     report["verdict"] = verdict(k, alike, slots, len(homes), known=not np.isnan(truth.k).all())
+    if (agreed := everything.terms.agreement.sets_price) and scores["sfc"].k.cases:
+        report["verdict"] += f" {AGREED}"
     if decoys and decoys.k_range:
         report["k_range"] = list(decoys.k_range)
     if blind and pairs:
@@ -63,7 +65,7 @@ def audit(
             )
             together = {pair: with_grid if "grid" in pair else without for pair in PAIRS}
         report["pairs"] = {pair: its.fields() for pair, its in together.items()}
-        report["pairs_verdict"] = collusion({pair: its.k for pair, its in together.items()}, slots)
+        report["pairs_verdict"] = collusion({pair: its.k for pair, its in together.items()}, slots, agreed)
     return report | _one_slot(run, views["sfc"], guesses["sfc"], truth)
 
 

@@ -19,13 +19,21 @@ PAIRS = {
     "grid+trustee": "the grid and the trustee",
 }
 
+AGREED = (
+    "The price is agreed, so a slot shows one point of a supply curve. Most of these attacks need several, "
+    "so a low score proves little here."
+)
 
-def collusion(k: Mapping[str, Score], slots: int) -> str:
+
+def collusion(k: Mapping[str, Score], slots: int, agreed: bool = False) -> str:
     """`k` is by pair, and empty if the curves could not be made again."""
     if not k:
         return "What colluding pairs learn is not scored: some RU's offers do not follow from this folder."
     unit, without, with_grid = "RUs" if slots == 1 else "RU-slots", k["sfc+trustee"], k["sfc+grid"]
-    text = "Any two of the SFC, the grid and the trustee who collude see the whole supply curve."
+    seen = (
+        "the total and the number of sellers, also where too few sell" if agreed else "the whole supply curve"
+    )
+    text = f"Any two of the SFC, the grid and the trustee who collude see {seen}."
     if without.beyond_luck:
         text += f" From it they find k for {_count(without.unattributed, without.cases, unit)}."
     if with_grid.attributed > _well_above(without):

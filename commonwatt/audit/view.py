@@ -11,6 +11,7 @@ import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from numpy.typing import NDArray
 
+from commonwatt.game.agreement import worth
 from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.crypto.sealing import Total, unseal
@@ -40,7 +41,8 @@ class Opened(NamedTuple):
     cheaper: Array
     dearer: Array
     """The candidate prices on either side. NaN at an end of the sweep."""
-    retail: Array
+    worth: Array
+    """Retail less the fee."""
     total: Array
     demand: Array
     """Infinite where all that is offered is bought."""
@@ -85,6 +87,11 @@ class View:
         self._dtype = np.uint64 if terms.offers == "masked" else np.float64
         self._rounds: list[_Round] = []
         self._latest: dict[tuple[int, int], _Round] = {}
+
+    @property
+    def worth(self) -> Array:
+        """Retail less the fee, which is what the SFC weighs each price against."""
+        return np.asarray(worth(self.retail, self.terms.fee))
 
     def hear(self, sender: str, message: Message) -> None:
         index = self.terms.calendar.index
@@ -135,6 +142,7 @@ class View:
     def opened(self, slots: int) -> Opened:
         """What was opened in the first so many slots."""
         rows, capped = [], self.terms.blind and self.terms.blind.cost == "capped"
+        most = self.worth
         for slot, (price, total, demand, absent) in sorted(self.outcomes.items()):
             possible = 0 < total <= MAX_OFFER * len(self.roster.position) and len(absent) < len(
                 self.roster.position
@@ -143,7 +151,7 @@ class View:
                 at = sweep.index(price)
                 cheaper, dearer = np.array((np.nan, *sweep, np.nan)[at : at + 3 : 2]) / PER_CENT
                 wanted = demand if capped else np.inf
-                rows.append((slot, price / PER_CENT, cheaper, dearer, self.retail[slot], total, wanted))
+                rows.append((slot, price / PER_CENT, cheaper, dearer, most[slot], total, wanted))
         indices, *values = np.reshape(rows, (-1, len(Opened._fields))).T
         return Opened(indices.astype(np.intp), *values)
 

@@ -1,7 +1,7 @@
 """One page of text, tables and charts that needs no network. Every string that is passed in is shown as text."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal, NamedTuple
@@ -29,21 +29,55 @@ class Chart:
     series: Sequence[Series]
     x_ticks: Sequence[float] = ()
     """By default, round values."""
+    y_reach: Sequence[float] = ()
+    """Values that the y axis must hold, so that charts can share a scale."""
 
 
 class Markup(NamedTuple):
     html: str
 
 
-Part = Markup | Chart
+class Row(NamedTuple):
+    """Charts side by side where there is room, each under its caption."""
+
+    charts: Mapping[str, Chart]
+
+
+Part = Markup | Chart | Row
 
 
 def heading(text: str) -> Markup:
     return Markup(f"<h2>{html.escape(text)}</h2>")
 
 
-def paragraph(text: str, style: Literal["", "source", "warning"] = "") -> Markup:
+def paragraph(text: str, style: Literal["", "source", "warning", "answer"] = "") -> Markup:
     return Markup(f'<p class="{style}">{html.escape(text)}</p>')
+
+
+def terms(meanings: Mapping[str, str]) -> Markup:
+    """A list in which each item starts with its name, in bold."""
+    items = (f"<li><b>{html.escape(name)}.</b> {html.escape(text)}</li>" for name, text in meanings.items())
+    return Markup(f"<ul>{''.join(items)}</ul>")
+
+
+def split_bars(names: tuple[str, str], rows: Sequence[tuple[str, float, float, str]]) -> Markup:
+    """A bar for each row: its label, its two parts, which are not negative, and the text at its end."""
+    longest = max(first + second for _, first, second, _ in rows) or 1.0
+
+    def bar(first: float, second: float) -> str:
+        start, width = 100 * first / longest, 100 * second / longest
+        parts = f'<rect width="{start:.2f}%"/><rect x="{start:.2f}%" width="{width:.2f}%"/>'
+        return f'<svg aria-hidden="true">{parts}</svg>'
+
+    key = "".join(
+        f"<span>{bar(*parts)}{html.escape(name)}</span>"
+        for name, parts in zip(names, ((longest, 0), (0, longest)), strict=True)
+    )
+    lines = "".join(
+        f"<span>{html.escape(label)}</span>{bar(first, second)}<span>{html.escape(text)}</span>"
+        for label, first, second, text in rows
+    )
+    return Markup(f'<div class="split"><div class="legend">{key}</div>{lines}</div>')
 
 
 def links(names: Iterable[str]) -> Markup:
@@ -52,7 +86,9 @@ def links(names: Iterable[str]) -> Markup:
     return Markup(f'<p class="source">Data: {anchors}</p>')
 
 
-def table(rows: Iterable[Sequence[str]], style: Literal["", "tally", "claims", "words"] = "") -> Markup:
+def table(
+    rows: Iterable[Sequence[str]], style: Literal["", "tally", "claims", "words", "narrow"] = ""
+) -> Markup:
     """The first row is the heading. Without a style, all columns but the first are set as numbers."""
 
     def line(tag: str, cells: Sequence[str]) -> str:
@@ -66,9 +102,21 @@ def table(rows: Iterable[Sequence[str]], style: Literal["", "tally", "claims", "
 
 def render(title: str, parts: Iterable[Part]) -> str:
     """The page's HTML."""
-    parts = list(parts)
-    figures = [_figure(part) for part in parts if isinstance(part, Chart)]
-    body = "\n".join("<figure></figure>" if isinstance(part, Chart) else part.html for part in parts)
+    figures: list[dict[str, object]] = []
+
+    def markup(part: Part) -> str:
+        if isinstance(part, Chart):
+            figures.append(_figure(part))
+            return "<figure></figure>"
+        if isinstance(part, Row):
+            cells = (
+                f"<div><h3>{html.escape(name)}</h3>{markup(chart)}</div>"
+                for name, chart in part.charts.items()
+            )
+            return f'<div class="row">{"".join(cells)}</div>'
+        return part.html
+
+    body = "\n".join(map(markup, parts))
     title, body = _writable(html.escape(title)), _writable(body)
     return bundle("commonwatt.charts", ["page"], ["figure"], figures, title=title, body=body)
 
@@ -92,6 +140,7 @@ def _figure(chart: Chart) -> dict[str, object]:
         "xTitle": _writable(chart.x_title),
         "yTitle": _writable(chart.y_title),
         "xTicks": list(map(float, chart.x_ticks)),
+        "yReach": list(map(float, chart.y_reach)),
         "categories": list(map(_writable, names)),
         "timed": any(isinstance(x, datetime) for series in chart.series for x in series.x[:1]),
         "series": [

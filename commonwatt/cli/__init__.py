@@ -19,6 +19,7 @@ COMMANDS = (
     "run",
     "init",
     "check",
+    "plan",
     "series",
     "trace",
     "view",

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from commonwatt.cli.terminal import counted, plain, table
+from commonwatt.cli.terminal import plain, table
+from commonwatt.words import counted
 
 
 def admit(

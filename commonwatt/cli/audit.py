@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from commonwatt.cli.options import Json, RunArgument
-from commonwatt.cli.terminal import counted, plain, table
+from commonwatt.cli.terminal import plain, table
+from commonwatt.words import counted
 
 _PARTIES = {
     "sfc": "SFC",

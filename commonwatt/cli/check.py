@@ -1,13 +1,15 @@
 """`commonwatt check`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from commonwatt.cli.options import OffersFlag, SearchFlag, overrides
-from commonwatt.cli.terminal import counted, plain, table
+from commonwatt.cli.terminal import plain, table
 from commonwatt.money import Money
+from commonwatt.words import counted
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -44,6 +46,12 @@ def check(
         print(f"\nwarning: {warning}")
 
 
+def warn_of_readings(readings: "Mapping[str, Series]") -> None:
+    for place, series in readings.items():
+        for warning in series.warnings:
+            print(plain(f"warning: {place}: {warning}"), file=sys.stderr)
+
+
 def show_readings(readings: "Mapping[str, Series]") -> None:
     for place, series in readings.items():
         remarks = [f"note: {note}" for note in series.notes] + [
@@ -69,16 +77,19 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
     search = f"sweep in steps of {market.step:g}" if market.offers == "blind" else market.search
     if market.offers == "blind":
         groups = f", of which at least {market.min_sellers:,} must sell at the winning price"
-    retail, feed_in = (
-        Money(scenario.currency).prices(v.min(), v.max()) for v in (scenario.retail, scenario.feed_in)
-    )
+    money, panels = Money(scenario.currency), scenario.facility.generation
+    if market.agreement.sets_price:
+        search = f"at {money.price_rule(market.price)}"
+    retail, feed_in = (money.prices(v.min(), v.max()) for v in (scenario.retail, scenario.feed_in))
+    fee = f", fee {money.price(market.fee)}" if market.fee else ""
+    own = "" if panels is None else f", generation {panels.sum():,.2f} kWh"
     horizon = f"{market.horizon}{' (auto)' * scenario.auto_horizon}"
     rows = [
         ("Name", scenario.name),
         ("Time", f"{counted(calendar.slots, 'slot')} of {calendar.minutes} minutes, {span}"),
         ("Market", f"{market.offers} offers, {search}, {market.cost} cost, horizon {horizon}"),
-        ("Tariff", f"retail {retail}, feed-in {feed_in}"),
-        ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all, {scenario.behaviour}"),
+        ("Tariff", f"retail {retail}, feed-in {feed_in}{fee}"),
+        ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all{own}, {scenario.behaviour}"),
     ]
     if battery := scenario.battery:
         rows.append(("Battery", f"{battery.capacity:g} kWh, {battery.power:g} kW, {battery.policy} policy"))

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from commonwatt.cli.options import OffersFlag, SearchFlag, overrides
-from commonwatt.cli.terminal import counted, phases, plain, quoted, table
+from commonwatt.cli.terminal import phases, plain, quoted, table
 from commonwatt.errors import InputError, RunError
+from commonwatt.words import counted
 
 if TYPE_CHECKING:
     from commonwatt.runs.folder import Manifest

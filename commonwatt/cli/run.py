@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
+from commonwatt.cli.check import warn_of_readings
 from commonwatt.cli.options import Brokers, Ca, Cert, Json, Key, OffersFlag, Pace, SearchFlag, overrides
 from commonwatt.cli.streams import OutputError
 from commonwatt.cli.summary import describe_run
-from commonwatt.cli.terminal import phases, plain, quoted
+from commonwatt.cli.terminal import phases, quoted
 
 
 def run(
@@ -45,9 +46,7 @@ def run(
         offers = offers or (was.terms.offers if "market.offers" in was.overridden else None)
         search = search or (was.sfc.search if "market.search" in was.overridden else None)
     loaded = load(scenario, overrides(offers, search))
-    for place, series in loaded.readings.items():
-        for warning in series.warnings:
-            print(plain(f"warning: {place}: {warning}"), file=sys.stderr)
+    warn_of_readings(loaded.readings)
     folders: list[Path] = []
     try:
         with phases() as report:

@@ -1,6 +1,7 @@
 """`commonwatt statement`."""
 
 import json
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from commonwatt.cli.options import Json
 from commonwatt.cli.terminal import plain, table
+from commonwatt.errors import InputError
 
 _ROWS_SHOWN = 100
 
@@ -19,16 +21,24 @@ def statement(
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write one offline page, with a chart.")
     ] = None,
+    slots: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a CSV row for each slot.")
+    ] = None,
 ) -> None:
     """Show what one party sold, paid or opened, from its own folder, during the run or after it."""
     from commonwatt.joining import layout
     from commonwatt.joining.statement import read_statement
 
+    written = [path for path in (csv, html, slots) if path]
+    if len({os.path.realpath(path) for path in written}) < len(written):
+        raise InputError("--csv, --html and --slots each need a file of their own")
     made = read_statement(folder)
     if csv:
         layout.write_rows(made, csv)
     if html:
         layout.write_page(made, html)
+    if slots:
+        layout.write_slots(made, slots)
     if as_json:
         print(json.dumps(made.model_dump(), indent=1))
         return
@@ -40,5 +50,5 @@ def statement(
             print("\n" * bool(section.notes) + table([head, *rows[-_ROWS_SHOWN:]], left=section.words))
             if len(rows) > _ROWS_SHOWN:
                 print(f"  and {len(rows) - _ROWS_SHOWN:,} before these: --json and --html have all")
-    if written := [str(path) for path in (csv, html) if path]:
-        print(f"\nWrote {plain(' and '.join(written))}")
+    if written:
+        print(f"\nWrote {plain(' and '.join(map(str, written)))}")

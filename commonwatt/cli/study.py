@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from commonwatt.cli.options import Json
-from commonwatt.cli.terminal import counted, plain, progress_bar, table
+from commonwatt.cli.terminal import plain, progress_bar, table
 from commonwatt.errors import RunError
+from commonwatt.words import counted
 
 _ROWS_SHOWN = 40
 

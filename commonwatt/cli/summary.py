@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from commonwatt.cli.terminal import counted, plain, quoted, table
+from commonwatt.cli.terminal import plain, quoted, table
 from commonwatt.money import Money
+from commonwatt.words import counted
 
 if TYPE_CHECKING:
+    from commonwatt.protocol.terms import Terms
     from commonwatt.runs.folder import RunFolder
     from commonwatt.runs.summary import Injected, Summary
 
@@ -26,6 +28,10 @@ _LEAKS = {
     "direct": "the SFC can infer each RU's k and generation",
     "masked": "the SFC sees each group's supply curve, which gives away values of k, unnamed",
 }
+_LEAKS_AT_ONE_PRICE = {
+    "direct": "the SFC sees what each RU has to spare in each slot",
+    "masked": "the SFC sees what each group has to spare in each slot, however few of its members sell",
+}
 
 
 def describe_run(folder: Path) -> str:
@@ -36,7 +42,7 @@ def describe_run(folder: Path) -> str:
     run = RunFolder(folder)
     summary, money = read_summary(run.summary), Money(run.manifest.terms.currency)
     sections = [
-        _headline(summary, money),
+        _headline(summary, run.manifest.terms, _has_panels(run), money),
         _cases(summary, money),
         _rus(run, money),
         "\n".join([*_why_no_trade(summary, run), *_notes(summary, money), _privacy(run)]),
@@ -45,26 +51,40 @@ def describe_run(folder: Path) -> str:
     return "\n\n".join(filter(None, sections))
 
 
+def _has_panels(run: RunFolder) -> bool:
+    from commonwatt.agents.folder import FolderError
+
+    try:
+        return run.facility().generation is not None
+    except FolderError:
+        return False  # The SFC's folder is elsewhere.
+
+
 def _saved(cost: float, baseline: float, money: Money) -> str:
     if baseline <= 0:
         return f"{money.amount(baseline - cost)} saved"
     return f"{abs(1 - cost / baseline):.1%} {'saved' if cost <= baseline else 'more'}"
 
 
-def _headline(s: Summary, money: Money) -> str:
-    one, blind = s.slots == 1, s.offers == "blind"
+def _headline(s: Summary, terms: Terms, panels: bool, money: Money) -> str:
+    one, blind, agreed = s.slots == 1, s.offers == "blind", terms.agreement.sets_price
     if s.price is None:
         price = "none: there was no trade"
     elif one:
-        price = money.price(s.price) + ("" if s.best_round is None else f", best at round {s.best_round}")
+        price = money.price(s.price) + (
+            "" if s.best_round is None or agreed else f", best at round {s.best_round}"
+        )
     else:
         price = f"{money.price(s.price, 2)} on average"
+    if terms.fee and s.price is not None:
+        price += f", plus a fee of {money.price(terms.fee)}"
     if money.currency:
         cost, baseline = money.amount(s.cost), money.amount(s.baseline_cost)
     elif one:  # As the paper prints it.
         cost, baseline = f"{s.cost:.4f} cents", f"{s.baseline_cost:.2f}"
     else:
         cost, baseline = money.amount(s.cost), money.number(s.baseline_cost)
+    net = ", net of exports" if panels else ""
     rounds = counted(s.rounds, "round") + (" on secret shares" if blind else "")
     rows = [
         ("Price", price),
@@ -72,11 +92,12 @@ def _headline(s: Summary, money: Money) -> str:
             "Cost",
             f"{cost}, against {baseline} from the grid alone ({_saved(s.cost, s.baseline_cost, money)})",
         ),
-        ("Energy", f"{s.bought_kwh:,.2f} kWh from RUs, {s.grid_kwh:,.2f} kWh from the grid"),
+        ("Energy", f"{s.bought_kwh:,.2f} kWh from RUs, {s.grid_kwh:,.2f} kWh from the grid{net}"),
         ("Search", f"{rounds}, {counted(s.messages, 'message')}, {s.seconds:.1f} s"),
     ]
     size = f"{counted(s.rus, 'RU')}, {counted(s.slots, 'slot')}"
-    return f"{plain(s.name)}: {size}, {s.offers} offers, {s.search}\n\n{table(rows, left=2)}"
+    how = f"at {money.price_rule(terms.price)}" if agreed else s.search
+    return f"{plain(s.name)}: {size}, {s.offers} offers, {how}\n\n{table(rows, left=2)}"
 
 
 def _cases(s: Summary, money: Money) -> str:
@@ -151,7 +172,7 @@ def _privacy(run: RunFolder) -> str:
     offers, needed = run.manifest.terms.offers, Market().min_sellers
     if offers == "blind":
         return "Privacy: only one price and one total were opened a slot. No one party saw the supply curve."
-    leak = f"Privacy: {_LEAKS[offers]}."
+    leak = f"Privacy: {(_LEAKS_AT_ONE_PRICE if run.manifest.terms.agreement.sets_price else _LEAKS)[offers]}."
     if len(run.manifest.names) < needed:
         return f"{leak} Fewer than {needed} RUs are too few to hide among."
     if run.manifest.external:
@@ -175,8 +196,10 @@ def _sweep_fits(run: RunFolder) -> bool:
         tariff = run.party(GRID).inputs().arrays(terms.calendar.slots)
     except FolderError:
         return True  # The folder is elsewhere, and the loader will tell.
-    longest = int(sweep_length(tariff["retail"], tariff["feed_in"], rules.margin, rules.step).max())
-    return longest <= MAX_PRICES and longest * len(terms.window(0)) <= MAX_PRICES_PER_MESSAGE
+    longest = sweep_length(
+        tariff["retail"], tariff["feed_in"], rules.margin, rules.step, terms.agreement
+    ).max()
+    return bool(longest <= MAX_PRICES and longest * len(terms.window(0)) <= MAX_PRICES_PER_MESSAGE)
 
 
 def _faults(faults: Injected) -> str:

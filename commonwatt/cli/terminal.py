@@ -30,10 +30,6 @@ def quoted(path: Path) -> str:
     return f"$'{''.join(escaped)}'"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Aligned columns: the first `left` of them to the left, the rest to the right."""
     from rich.console import Console

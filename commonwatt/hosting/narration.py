@@ -13,6 +13,7 @@ from commonwatt.protocol import messages as m
 from commonwatt.protocol import topics
 from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.units import to_cents
+from commonwatt.words import counted
 
 THE_THREE = "all three"
 _DIGEST = re.compile(r"(\d{1,12}) bytes, sha256 ")
@@ -30,10 +31,6 @@ _REASONS: dict[m.Reason, str] = {
 
 def _some(items: Sequence[object], most: int = 8) -> str:
     return ", ".join(map(str, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _size(hidden: str) -> int:
@@ -162,7 +159,8 @@ class Narrator:
     def exchange(self, shares: Sequence[m.Share]) -> str:
         """The shares of one attempt, together."""
         steps, sent = len({share.step for share in shares}), sum(_size(share.sealed) for share in shares)
-        return f"compute on secret shares: {_count(len(shares), 'message')} in {_count(steps, 'step')}, {sent:,} bytes"
+        messages = counted(len(shares), "message")
+        return f"compute on secret shares: {messages} in {counted(steps, 'step')}, {sent:,} bytes"
 
     def _demand(self, demand: Sequence[float]) -> str:
         return f"{self._kwh(sum(demand))} kWh" + (f" in {len(demand)} slots" if len(demand) != 1 else "")
@@ -175,7 +173,7 @@ class Narrator:
         if not (count := sum(map(len, sweeps))):
             return f"{self._at(ask.slots)}has no price to ask"
         span = self._span([*chain.from_iterable(ask.sweeps)])
-        return f"{self._at(ask.slots)}asks {_count(count, 'price')} at once: {span}{self._cents}/kWh?"
+        return f"{self._at(ask.slots)}asks {counted(count, 'price')} at once: {span}{self._cents}/kWh?"
 
     def _pin(self, pin: m.Pin) -> str:
         if pin.stage == "check":
@@ -261,5 +259,7 @@ class Narrator:
         baseline = self._cost(sum(slot.baseline_cost for slot in result.slots))
         at = self._at([slot.slot for slot in result.slots])
         skipped = sum(bool(slot.unsearchable) for slot in result.slots)
-        why = f"; NO SEARCH in {_count(skipped, 'slot')}, whose demand is too large for it" if skipped else ""
+        why = (
+            f"; NO SEARCH in {counted(skipped, 'slot')}, whose demand is too large for it" if skipped else ""
+        )
         return f"{at}pays {cost}{self._cents}, against {baseline} from the grid alone{why}"

@@ -13,6 +13,7 @@ from typing import Any
 
 from commonwatt.agents.address import Address
 from commonwatt.errors import InputError
+from commonwatt.game.agreement import GAME
 from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation
@@ -34,6 +35,7 @@ _NOT_TERMS = {
     "grid": f"{_PUBLIC}; the grid gives its own to `commonwatt join --data`",
     "sfc": f"{_PUBLIC}; the SFC gives its own to `commonwatt join --data`",
     "faults": "applies only to `commonwatt run`",
+    "plan": "applies only to `commonwatt plan`",
 }
 
 
@@ -54,11 +56,13 @@ class Community:
         """In one spelling, however the file was saved."""
         calendar = self.terms.calendar
         waits = {"timeout": self.terms.timeout, "startup": self.terms.startup}
+        # These are left out at their defaults, so that invitations from before they existed keep their digest.
+        usual = {key for key in GAME._fields if getattr(self.market, key) == getattr(GAME, key)}
         terms = {
             "name": self.name,
             **({"currency": self.terms.currency} if self.terms.currency else {}),
             "time": calendar.model_dump() | {"start": calendar.local(0).isoformat()},
-            "market": self.market.model_dump() | waits,
+            "market": self.market.model_dump(exclude=usual) | waits,
             "ru": [home.model_dump(exclude_none=True) for home in self.homes],
         }
         return Invitation(community=self.terms.community, brokers=list(map(str, self.brokers)), terms=terms)
@@ -111,7 +115,8 @@ class Community:
 
     def _flat(self) -> dict[str, object]:
         terms = self.invitation.terms
-        flat = {
+        flat: dict[str, object] = {f"[market] {key}": value for key, value in GAME._asdict().items()}
+        flat |= {
             f"[{table}] {key}": value for table in ("time", "market") for key, value in terms[table].items()
         }
         brokers = ", ".join(self.invitation.brokers)

@@ -1,9 +1,10 @@
 """A statement for people: the same words and tables for the terminal and the page, and its rows for CSV."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, time
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,11 +28,14 @@ from commonwatt.joining.statement import (
 )
 from commonwatt.money import Money
 from commonwatt.output import atomic, write_csv
-from commonwatt.protocol.terms import Offers
+from commonwatt.protocol.terms import Offers, Role
+from commonwatt.words import counted
 
 _TITLE = "Commonwatt statement"
 _SLOTS_CHARTED = 200
 """A longer chart has a value for each day."""
+_FIRST_COLUMNS = 5
+"""These mark a file as a statement's. An earlier release wrote fewer columns after them."""
 _OFFERS: dict[Offers, str] = {
     "blind": "Offers under three masks, which no party can read by itself",
     "masked": "Offers under masks, which cancel only in the sum of this home's group",
@@ -42,13 +46,11 @@ _SENT = {
     "status": "That the home is there, and how far its books go",
     "refusal": "That a question or an award broke the terms",
 }
-_LABELS = {
-    "revenue": "revenue",
-    "gain": "gain",
-    "cost": "cost",
-    "baseline_cost": "grid alone",
-    "grid_kwh": "drawn by the SFC",
-    "price": "price opened",
+_CHARTED: dict[Role, dict[str, str]] = {
+    "ru": {"revenue": "revenue", "cash_gain": "above feed-in", "gain": "gain"},
+    "sfc": {"cost": "cost", "baseline_cost": "grid alone"},
+    "grid": {"grid_kwh": "drawn by the SFC"},
+    "trustee": {"price": "price opened"},
 }
 
 
@@ -67,7 +69,7 @@ def title(s: Statement) -> str:
 
 def preamble(s: Statement) -> Iterator[str]:
     progress = "all settled" if s.settled_slots == s.slots else f"of which {s.settled_slots:,} settled so far"
-    yield f"{s.community}: {s.offers} offers, {_counted(s.slots, 'slot')}, {progress}."
+    yield f"{s.community}: {s.offers} offers, {counted(s.slots, 'slot')}, {progress}."
     if s.fingerprint:
         yield f"Roster fingerprint: {s.fingerprint}"
     if s.dropped:
@@ -87,22 +89,25 @@ def sections(s: Statement) -> list[Section]:
     return _trustee(s, money)
 
 
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _shown(value: float | None, show: Callable[[float], str] = "{:z,.2f}".format) -> str:
     return "-" if value is None else show(value)
 
 
 def _ru(s: RuStatement, money: Money) -> list[Section]:
     def row(label: str, invoice: str, of: RuMonth | RuStatement) -> tuple[str, ...]:
-        amounts = (_shown(cents, money.number) for cents in (of.revenue, of.gain))
+        amounts = (_shown(cents, money.number) for cents in (of.revenue, of.cash_gain, of.gain))
         return label, invoice, _shown(of.sold_kwh), *amounts
 
-    head = ("Month", "invoice", "sold (kWh)", f"revenue ({money.unit})", f"gain ({money.unit})")
+    head = ("Month", "invoice", "sold (kWh)", *(f"{what} ({money.unit})" for what in _CHARTED["ru"].values()))
     months = [head, *(row(each.month, each.invoice, each) for each in s.months), row("Total", "", s)]
     notes = [f"Sold {s.sold_kwh:,.2f} kWh to the SFC for {money.amount(s.revenue)}."]
+    if s.mean_price is not None:
+        above = (
+            ""
+            if s.cash_gain is None
+            else f", which made {money.amount(s.cash_gain)} more than feed-in would have"
+        )
+        notes.append(f"The mean price was {money.price(s.mean_price, 2)}{above}.")
     payable = money.payable(math.fsum(money.payable(each.revenue) for each in s.months))
     if payable != money.payable(s.revenue):
         notes.append(f"Each month's payment is rounded, which makes {money.amount(payable)} in all.")
@@ -111,14 +116,12 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
             f"Gained {money.amount(s.gain)} over selling to the grid alone, with comfort counted in."
         )
     if s.left_out_slots:
-        notes.append(
-            f"Left out of {_counted(s.left_out_slots, 'slot')}, in which it sold nothing to the SFC."
-        )
+        notes.append(f"Left out of {counted(s.left_out_slots, 'slot')}, in which it sold nothing to the SFC.")
     meanings = dict.fromkeys(("bid", "offer"), _OFFERS[s.offers]) | _SENT
     sent = [(kind, f"{s.sent[kind]:,}", meaning) for kind, meaning in meanings.items() if kind in s.sent]
     left = Section("What left this home", notes=["Its books hold no count of its messages."])
     if sent:
-        note = f"It made offers for {s.offered_slots:,} of the {_counted(s.settled_slots, 'slot')} settled."
+        note = f"It made offers for {s.offered_slots:,} of the {counted(s.settled_slots, 'slot')} settled."
         left = Section(left.heading, [("Message", "sent", "what it holds"), *sent], [note], words=3)
     return [Section("Sales", months, notes, words=2), left]
 
@@ -135,11 +138,18 @@ def _sfc(s: SfcStatement, money: Money) -> list[Section]:
     notes = [
         f"Paid {money.amount(s.cost)}, against {money.amount(s.baseline_cost)} from the grid alone{saved}."
     ]
+    if s.fees:
+        notes.append(f"That includes {money.amount(s.fees)} in fees to the grid, on the energy from RUs.")
+    if s.generation_kwh:
+        notes.append(
+            f"Its own panels gave {s.generation_kwh:,.2f} kWh. Both costs, and the energy from the grid, "
+            "are net of what it exported."
+        )
     if s.missed_slots:
-        notes.append(f"An RU was missing, or refused, in {_counted(s.missed_slots, 'slot')}.")
+        notes.append(f"An RU was missing, or refused, in {counted(s.missed_slots, 'slot')}.")
     if s.unsearchable:
         notes.append(
-            f"No trade in {_counted(len(s.unsearchable), 'slot')}, the first at {s.unsearchable[0]}: "
+            f"No trade in {counted(len(s.unsearchable), 'slot')}, the first at {s.unsearchable[0]}: "
             "the demand was more than a blind search can weigh at that slot's tariff."
         )
     if s.min_sellers and s.settled_slots and not s.bought_kwh:
@@ -162,7 +172,10 @@ def _grid(s: GridStatement, money: Money) -> list[Section]:
         )
         for p in s.payments
     ]
-    notes = [f"Pay {money.amount(s.payable)} in all. The SFC drew {s.grid_kwh:,.2f} kWh from the grid."]
+    net = ", net of its exports" if any(kwh and kwh < 0 for kwh in s.by_slot["grid_kwh"]) else ""
+    notes = [f"Pay {money.amount(s.payable)} in all. The SFC drew {s.grid_kwh:,.2f} kWh from the grid{net}."]
+    if s.fees:
+        notes.append(f"The SFC owes the grid {money.amount(s.fees)} in fees on the energy to be paid for.")
     if money.payable(s.to_pay) != s.payable:
         notes.append(f"Each payment is rounded. Before that, they come to {money.amount(s.to_pay)}.")
     if any(each.status == "waiting" for each in s.payments):
@@ -210,6 +223,16 @@ def _trustee(s: TrusteeStatement, money: Money) -> list[Section]:
     ]
 
 
+def _chart_by_month(s: RuStatement) -> page.Chart:
+    money, months = Money(s.currency), [each.month for each in s.months]
+
+    def amounts(key: str) -> list[float | None]:
+        return [cents and cents / money.cents for cents in map(attrgetter(key), s.months)]
+
+    bars = [page.Series(label, months, amounts(key), "bar") for key, label in _CHARTED["ru"].items()]
+    return page.Chart("Month", f"{money.unit} a month", bars)
+
+
 def _chart(s: Statement) -> page.Chart:
     money, calendar = Money(s.currency), s.calendar
     daily = s.settled_slots > _SLOTS_CHARTED and s.role != "trustee"  # A price is not to be added up.
@@ -219,15 +242,15 @@ def _chart(s: Statement) -> page.Chart:
     ]
     scale = 1 if s.role == "grid" else money.cents
     series = []
-    for key, values in s.series.items():
+    for key, label in _CHARTED[s.role].items():
         sums: dict[datetime, float | None] = dict.fromkeys(times)
-        for when, value in zip(times, values, strict=True):
+        for when, value in zip(times, s.by_slot[key], strict=True):
             if value is not None:  # The hour that the clocks repeat is one place on the axis.
                 sums[when] = value / scale + (0.0 if s.role == "trustee" else sums[when] or 0.0)
         few = len(sums) < 3
         x = [f"{when:%Y-%m-%d %H:%M}" for when in sums] if few else sorted(sums)
         y = [sums[when] for when in sorted(sums)]
-        series.append(page.Series(_LABELS[key], x, y, "bar" if few else "step"))
+        series.append(page.Series(label, x, y, "bar" if few else "step"))
     unit = "kWh" if s.role == "grid" else money.unit
     y_title = f"{unit} per kWh" if s.role == "trustee" else f"{unit} a {'day' if daily else 'slot'}"
     return page.Chart(f"Time in {calendar.timezone}", y_title, series)
@@ -238,7 +261,7 @@ def write_page(s: Statement, path: Path) -> None:
     for number, section in enumerate(sections(s)):
         parts += [page.heading(section.heading), *map(page.paragraph, section.notes)]
         if number == 0 and s.settled_slots:
-            parts.append(_chart(s))
+            parts.append(_chart_by_month(s) if isinstance(s, RuStatement) else _chart(s))
         if section.rows:
             parts.append(page.table(section.rows, "words" if number else ""))
     _replaceable(path, f"<title>{_TITLE}")
@@ -257,9 +280,20 @@ def write_rows(s: Statement, path: Path) -> None:
         assert isinstance(s, TrusteeStatement)
         model, rows = Opened, s.opened
     columns = [name for name in model.model_fields if name != "payable"]  # The rows hold exact cents.
-    _replaceable(path, ",".join(columns))
+    _write_table(path, columns, map(dict, rows))
+
+
+def write_slots(s: Statement, path: Path) -> None:
+    columns = ["start", *s.by_slot]
+    starts = (s.calendar.local(slot).isoformat() for slot in range(s.settled_slots))
+    rows = zip(starts, *s.by_slot.values(), strict=True)
+    _write_table(path, columns, (dict(zip(columns, row, strict=True)) for row in rows))
+
+
+def _write_table(path: Path, columns: list[str], rows: Iterable[Mapping[str, object]]) -> None:
+    _replaceable(path, ",".join(columns[:_FIRST_COLUMNS]))
     with writing(path):
-        write_csv(path, columns, map(dict, rows))
+        write_csv(path, columns, rows)
 
 
 def _replaceable(path: Path, mark: str) -> None:

@@ -31,7 +31,7 @@ SECRETS = "secrets.json"
 
 _WANTED = {
     "ru": "generation, and k or load",
-    "sfc": "demand, and any [battery]",
+    "sfc": "demand, and any generation or [battery]",
     "grid": "retail and feed_in",
 }
 
@@ -105,8 +105,8 @@ def read_data(path: Path | None, community: Community, party: str) -> Data:
             checks.check_sweep(market, len(community.names), retail, feed_in, problems)
         series = {"retail": retail, "feed_in": feed_in}
     elif role == "sfc":
-        sfc, demand, battery = read_sfc(document, quantities, market.offers, "", problems)
-        series, own = {"demand": demand}, {"behaviour": sfc.behaviour, "battery": battery}
+        sfc, facility, battery = read_sfc(document, quantities, market.offers, "", problems)
+        series, own = facility._asdict() if facility else {}, {"behaviour": sfc.behaviour, "battery": battery}
     else:
         home, bad = problems.table(tables.Home, document, "")
         check_home(home, bad, market.offers, "", problems)

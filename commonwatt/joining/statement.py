@@ -27,7 +27,7 @@ from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GridSetup, Offers, Role
-from commonwatt.protocol.units import to_cents
+from commonwatt.protocol.units import PER_CENT, to_cents
 
 
 class Statement(BaseModel):
@@ -43,8 +43,8 @@ class Statement(BaseModel):
     dropped: dict[str, int]
     """Messages that this party ignored, by cause."""
     calendar: Calendar = Field(exclude=True)
-    series: dict[str, list[float | None]] = Field(exclude=True)
-    """What to chart, with a value for each settled slot."""
+    by_slot: dict[str, list[float | None]] = Field(exclude=True)
+    """Each column has a value for each settled slot."""
 
 
 class _Month(BaseModel):
@@ -57,12 +57,18 @@ class RuMonth(_Month):
     gain: float | None
     """Over selling to the grid alone. None in books that do not hold the feed-in price."""
     invoice: Literal["received", "not received", "not due"]
+    cash_gain: float | None
+    """What the sales earned above the feed-in price. None as for `gain`."""
+    mean_price: float | None
+    """Weighted by energy. None if nothing was sold."""
 
 
 class RuStatement(Statement):
     sold_kwh: float
     revenue: float
     gain: float | None
+    cash_gain: float | None
+    mean_price: float | None
     months: list[RuMonth]
     left_out_slots: int
     offered_slots: int
@@ -77,6 +83,9 @@ class SfcTotals(BaseModel):
     paid_to_rus: float
     cost: float
     baseline_cost: float
+    generation_kwh: float
+    fees: float
+    """Paid to the grid on what was bought. `cost` includes them."""
 
 
 class SfcMonth(SfcTotals, _Month):
@@ -119,6 +128,8 @@ class GridStatement(Statement):
     to_pay: float
     payable: float
     """The sum of the rounded payments."""
+    fees: float
+    """What the SFC owes the grid on the kWh whose payment is agreed."""
     payments: list[Payment]
     disputed: list[Dispute]
 
@@ -187,7 +198,7 @@ class _Reader:
     def _name(self, ru: str) -> str:
         return self.names.get(ru, ru)
 
-    def _common(self, settled: int, **series: Array) -> dict[str, Any]:
+    def _common(self, settled: int, **columns: Array) -> dict[str, Any]:
         party = self.party
         return {
             "role": party.setup.role,
@@ -200,7 +211,7 @@ class _Reader:
             "settled_slots": settled,
             "dropped": {why: times for why, times in self._tally.dropped.items() if why != "stale"},
             "calendar": self._calendar,
-            "series": {key: [_known(value) for value in values.tolist()] for key, values in series.items()},
+            "by_slot": {key: list(map(_known, values.tolist())) for key, values in columns.items()},
         }
 
     def _months(self, settled: int) -> Iterator[tuple[str, slice]]:
@@ -218,10 +229,13 @@ class _Reader:
         fared = outcome(
             own["k"], own["generation"], own["essential"], export, sales.prices, sales.offered, sales.shares
         )
+        amounts = {key: getattr(fared, key) for key in ("sold_kwh", "revenue", "gain", "cash_gain")}
         received = {month for _, month in tables.RECEIPTS.scan(self.books)}
 
         def totals(span: slice) -> dict[str, Any]:
-            return {key: _known(getattr(fared, key)[span].sum()) for key in ("sold_kwh", "revenue", "gain")}
+            sums = {key: float(values[span].sum()) for key, values in amounts.items()}
+            sums["mean_price"] = sums["revenue"] / sums["sold_kwh"] if sums["sold_kwh"] else math.nan
+            return {key: _known(value) for key, value in sums.items()}
 
         months = [
             RuMonth(
@@ -236,7 +250,9 @@ class _Reader:
             for month, span in self._months(settled)
         ]
         return RuStatement(
-            **self._common(settled, revenue=fared.revenue, gain=fared.gain),
+            **self._common(
+                settled, price=sales.prices, feed_in=sales.feed_in, offered_kwh=sales.offered, **amounts
+            ),
             **totals(slice(None)),
             months=months,
             left_out_slots=sales.left_out_slots,
@@ -248,13 +264,16 @@ class _Reader:
         rows = [row for _, window in tables.WINDOWS.scan(self.books) for row in window.result.rows]
         keys = ("demand_kwh", "bought_kwh", "grid_kwh", "cost", "baseline_cost")
         columns = {key: np.array([getattr(row, key) for row in rows], float) for key in keys}
-        columns["paid_to_rus"] = np.array([to_cents(row.price or 0) * row.bought_kwh for row in rows], float)
+        price = np.array([row.price for row in rows], float) / PER_CENT
+        columns["paid_to_rus"] = np.nan_to_num(price) * columns["bought_kwh"]
+        columns["generation_kwh"] = np.array([row.generation_kwh or 0.0 for row in rows], float)
+        columns["fees"] = self.party.terms.fee * columns["bought_kwh"]
 
         def totals(span: slice) -> dict[str, Any]:
             return {key: math.fsum(values[span]) for key, values in columns.items()}
 
         return SfcStatement(
-            **self._common(len(rows), cost=columns["cost"], baseline_cost=columns["baseline_cost"]),
+            **self._common(len(rows), price=price, **columns),
             **totals(slice(None)),
             degraded_slots=sum(row.degraded for row in rows),
             unsearchable=[
@@ -286,6 +305,8 @@ class _Reader:
             grid_kwh=math.fsum(drawn),
             to_pay=accounts.to_pay,
             payable=money.payable(math.fsum(each.payable for each in payments)),
+            fees=self.party.terms.fee
+            * math.fsum(each.sold_kwh or 0 for each in payments if each.status == "pay"),
             payments=payments,
             disputed=[
                 Dispute(
@@ -317,8 +338,10 @@ class _Reader:
             ]
             for ru, reason in each.left_out.items():
                 left_out[ru][reason] += len(each.slots)
+        keys = ("price", "supply_kwh", "demand_kwh")
+        columns = {key: np.array([getattr(each, key) for each in opened], float) for key in keys}
         return TrusteeStatement(
-            **self._common(len(opened), price=np.array([each.price for each in opened], float)),
+            **self._common(len(opened), **columns),
             opened=opened,
             left_out=[
                 LeftOut(ru=self._name(ru), reason=reason, slots=slots)

@@ -1,9 +1,13 @@
 """What a party agrees to, in plain words."""
 
+from collections.abc import Iterator
+
 from commonwatt.joining.invitation import Community
 from commonwatt.joining.request import Unpinned
 from commonwatt.money import Money
 from commonwatt.protocol.terms import Offers, Role
+from commonwatt.scenario.tables import Market
+from commonwatt.scenario.terms import search_of
 
 _NAMES_SHOWN = 20
 _OFFERS: dict[Offers, tuple[str, ...]] = {
@@ -35,10 +39,6 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
     first, end = (f"{calendar.local(slot):%Y-%m-%d %H:%M}" for slot in (0, calendar.slots))
     slots = f"{calendar.slots:,} slot{'s' * (calendar.slots > 1)} of {calendar.minutes} minutes"
     more = f", and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
-    sweeps = market.offers == "blind" or market.search == "sweep"
-    steps = (
-        f"in steps of {money.price(market.step)}" if sweeps else f"among {market.price_budget} prices at most"
-    )
     offers = list(_OFFERS[market.offers])
     if market.offers == "blind":
         offers.append(f"A price wins only if at least {market.min_sellers:,} of the homes sell at it.")
@@ -49,17 +49,12 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
         offers.append(
             f"A group has at least {size} homes, which answer up to {market.price_budget} prices a slot."
         )
-    buys = "no more than it needs" if market.cost == "capped" else "all that is offered"
     return [
         ("Community", f"{community.name} ({terms.community})"),
         ("Period", f"{first} to {end}, {calendar.timezone}: {slots}, settled {terms.horizon:,} at a time"),
         ("Homes", f"{len(names):,}: {', '.join(names[:_NAMES_SHOWN])}{more}"),
         *(("" if line else "Offers", text) for line, text in enumerate(offers)),
-        (
-            "Price",
-            f"The cheapest for the SFC, {steps}, from {money.price(market.margin)} above feed-in up to retail.",
-        ),
-        ("", f"The SFC buys {buys}."),
+        *(("" if line else "Price", text) for line, text in enumerate(_price(market, money))),
         (
             "Waiting",
             f"Up to {terms.startup:g} s for everyone at the start, {terms.timeout:g} s for a silent home,",
@@ -67,6 +62,21 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
         ("", f"and {terms.outage:g} s for a lost broker."),
         ("Broker", ", ".join(map(str, community.brokers))),
     ]
+
+
+def _price(market: Market, money: Money) -> Iterator[str]:
+    most = "retail less the fee" if market.fee else "retail"
+    if market.price == "mid-market":
+        yield f"Agreed: halfway between feed-in and {most}. No offer can move it."
+    elif not isinstance(market.price, str):
+        yield f"Agreed: {money.price(market.price)}, where that lies between feed-in and {most}. No offer can move it."
+    else:
+        steps = f"in steps of {money.price(market.step)}"
+        among = steps if search_of(market) == "sweep" else f"among {market.price_budget} prices at most"
+        yield f"The cheapest for the SFC, {among}, from {money.price(market.margin)} above feed-in up to {most}."
+    yield f"The SFC buys {'no more than it needs' if market.cost == 'capped' else 'all that is offered'}."
+    if market.fee:
+        yield f"It pays the grid a fee of {money.price(market.fee)} on that."
 
 
 def data_in_words(community: Community, own: Unpinned) -> list[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.game.award import Purchases, award
 from commonwatt.game.control import BatteryControl
+from commonwatt.game.ru import Outcome, outcome
 from commonwatt.game.search import Slot
 from commonwatt.game.window import Buyer
 from commonwatt.memory.blind import BlindInMemory
@@ -22,6 +23,7 @@ from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.protocol.units import MAX_PRICES, as_announced
 from commonwatt.scenario.horizon import longest_sweep
 from commonwatt.scenario.model import Scenario, warning_of_no_trade
+from commonwatt.scenario.terms import search_of
 from commonwatt.simulation.responses import with_responses
 
 log = logging.getLogger("commonwatt.simulate")
@@ -56,6 +58,14 @@ class Record:
     def degraded_slots(self) -> int:
         return int((~self.counted.all(axis=1)).sum())
 
+    def outcomes(self) -> Iterator[Outcome]:
+        """How each RU fared in each slot."""
+        feed_in, share = self.scenario.feed_in, self.purchases.share
+        for unit, counted, offered in zip(self.scenario.rus, self.counted.T, self.offered.T, strict=True):
+            home, prices = unit.household, np.where(counted, self.price, np.nan)
+            assert home
+            yield outcome(home.k, home.generation, home.essential, feed_in, prices, offered, share)
+
 
 def refusals(scenario: Scenario) -> list[str]:
     """The places in a scenario that need the real protocol."""
@@ -69,7 +79,10 @@ def refusals(scenario: Scenario) -> list[str]:
 
 
 def settle(
-    scenario: Scenario, responses: Mapping[str, Response] | None = None, pricing: Pricing | None = None
+    scenario: Scenario,
+    responses: Mapping[str, Response] | None = None,
+    pricing: Pricing | None = None,
+    warn: bool = True,
 ) -> Record:
     began = time.perf_counter()
     _check(scenario, pricing)
@@ -82,11 +95,13 @@ def settle(
     )
     control = BatteryControl(settings_of(scenario.battery), calendar) if scenario.battery else None
 
-    def slot(i: int) -> Slot:
-        return Slot(scenario.demand.item(i), retail.item(i), feed_in.item(i), market.margin, market.cost)
+    demand, agreement = scenario.facility.net_demand, market.agreement
 
-    method = "sweep" if pricer else market.search
-    buyer = Buyer(scenario.demand, slot, control, method, market.step, market.price_budget)
+    def slot(i: int) -> Slot:
+        return Slot(demand.item(i), retail.item(i), feed_in.item(i), market.margin, market.cost, agreement)
+
+    method = "sweep" if pricer else search_of(market)
+    buyer = Buyer(demand, slot, control, method, market.step, market.price_budget)
     search = (BlindInMemory if market.offers == "blind" else RoundsInMemory)(scenario, buyer, homes, pricer)
     length = market.horizon if responders or (control and control.learns) else search.longest_window
     price, battery, stored = np.zeros((3, calendar.slots))
@@ -94,13 +109,15 @@ def settle(
     for first in range(0, calendar.slots, length):
         window = range(first, min(first + length, calendar.slots))
         deals, at = search.negotiate(window), slice(window.start, window.stop)
-        purchases[:, at] = bought = award(deals, scenario.demand[at], retail[at], market.cost)
+        purchases[:, at] = bought = award(
+            deals, demand[at], retail[at], feed_in[at], market.cost, agreement.fee
+        )
         price[at], battery[at] = deals.price, deals.battery
         if control:
             stored[at] = control.run(window, deals.battery)
         homes.tell(window, deals.price, bought.share, feed_in[at])
 
-    no_trade = warning_of_no_trade(scenario, responders) if np.isnan(price).all() else None
+    no_trade = warning_of_no_trade(scenario, responders) if warn and np.isnan(price).all() else None
     for warning in filter(None, (no_trade, pricer and pricer.warning)):
         log.warning("warning: %s", warning)
     return Record(
@@ -129,6 +146,10 @@ def _check(scenario: Scenario, pricing: Pricing | None) -> None:
     if not callable(pricing):
         raise InputError(
             f"pricing: should be a function from a slot's market to a price, not {pricing!r:.60}"
+        )
+    if scenario.market.agreement.sets_price:
+        raise InputError(
+            f'{file}: [market] price: a pricing function chooses the price, so leave this at "game"'
         )
     if (longest := longest_sweep(scenario)) > MAX_PRICES:
         raise InputError(

@@ -24,11 +24,13 @@ class SlotMarket:
     retail: float
     feed_in: float
     demand: float
-    """With the battery's charging, or less its discharging."""
+    """Less the SFC's own generation, and with the battery's charging or discharging."""
     prices: Array
     """The sweep's, in rising order."""
     supply: Array
     """What can be bought at each. In a blind market that is 0 where fewer than `min_sellers` RUs sell."""
+    fee: float = 0.0
+    """What the SFC pays the grid on each kWh from the RUs."""
 
 
 Pricing = Callable[[SlotMarket], float | None]
@@ -44,7 +46,8 @@ class Pricer:
         """In wire units. None is no trade, as at a price that one side would refuse."""
         start = self._calendar.local(index)
         prices, supply = curve.prices.copy(), curve.supply.copy()
-        answer: object = self._rule(SlotMarket(start, slot.retail, slot.feed_in, slot.demand, prices, supply))
+        market = SlotMarket(start, slot.retail, slot.feed_in, slot.demand, prices, supply, slot.agreement.fee)
+        answer: object = self._rule(market)
         if answer is None:
             return None
         if isinstance(answer, np.ndarray) and answer.shape == ():
@@ -55,7 +58,7 @@ class Pricer:
                 "it should return a price in cents per kWh, or None for no trade"
             )
         price = to_wire(min(max(float(answer), -1.0), slot.retail + 1))
-        if to_wire(max(slot.feed_in, 0.0)) <= price <= to_wire(slot.retail):
+        if to_wire(max(slot.feed_in, 0.0)) <= price <= to_wire(slot.worth):
             return price
         self._outside += 1
         self._first_outside = self._first_outside or f"{float(answer):g} at {start.isoformat()}"
@@ -66,6 +69,6 @@ class Pricer:
         if not self._outside:
             return None
         return (
-            f"the pricing function's price was below feed-in or above retail in {self._outside:,} of the slots, "
-            f"which had no trade; the first was {self._first_outside}"
+            f"the pricing function's price was below feed-in, or above retail less any fee, in {self._outside:,} "
+            f"of the slots, which had no trade; the first was {self._first_outside}"
         )

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.ru import Outcome, outcome
+from commonwatt.game.cost import grid_cost
+from commonwatt.game.ru import Outcome
 from commonwatt.memory.market import Record, settle
 from commonwatt.memory.pricing import Pricing
 from commonwatt.protocol.ru.response import Response
 from commonwatt.protocol.units import as_announced
 from commonwatt.runs.summary import Cases, Injected, Summary
-from commonwatt.runs.tables import SLOT_COLUMNS, Row, as_stored
+from commonwatt.runs.tables import Row, as_stored, slot_columns
 from commonwatt.scenario.loader import Loadable, load
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import search_of
@@ -60,7 +61,10 @@ class Simulated(Result):
 
     @property
     def _baseline(self) -> Array:
-        return as_announced(self._record.scenario.retail) * self._record.scenario.demand
+        scenario = self._record.scenario
+        return grid_cost(
+            scenario.facility.net_demand, *map(as_announced, (scenario.retail, scenario.feed_in))
+        )
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -98,7 +102,13 @@ class Simulated(Result):
         scenario = self._record.scenario
         if scenario.battery is None:
             return None
-        slots = slots_of(scenario.demand, scenario.retail, scenario.feed_in, scenario.market)
+        slots = slots_of(
+            scenario.facility.net_demand,
+            scenario.retail,
+            scenario.feed_in,
+            scenario.market,
+            scenario.market.agreement,
+        )
         homes = None if self._record.custom else [unit.household for unit in scenario.rus if unit.household]
         return four_cases(scenario.battery, scenario.calendar, slots, homes, self.baseline_cost, self.cost)
 
@@ -116,6 +126,8 @@ class Simulated(Result):
             "cost": purchases.cost,
             "baseline_cost": self._baseline,
         }
+        if (generation := scenario.facility.generation) is not None:
+            amounts["generation_kwh"] = generation
         columns: dict[str, list[Any]] = {name: as_stored(values) for name, values in amounts.items()}
         columns |= {
             "start": [scenario.calendar.local(index).isoformat() for index in range(len(record.price))],
@@ -123,27 +135,18 @@ class Simulated(Result):
             "rounds": record.rounds.tolist(),
             "best_round": [None if math.isnan(each) else int(each) for each in record.best_round.tolist()],
         }
-        rows = zip(*(columns[name] for name in SLOT_COLUMNS), strict=True)
-        return [dict(zip(SLOT_COLUMNS, row, strict=True)) for row in rows]
+        names = slot_columns(panels=generation is not None)
+        return [
+            dict(zip(names, row, strict=True)) for row in zip(*map(columns.__getitem__, names), strict=True)
+        ]
 
     @cached_property
     def rus(self) -> list[Row]:
-        record, scenario, rows = self._record, self._record.scenario, []
-        for unit, counted, offered in zip(scenario.rus, record.counted.T, record.offered.T, strict=True):
-            home, prices = unit.household, np.where(counted, record.price, np.nan)
-            assert home
-            fared = outcome(
-                home.k,
-                home.generation,
-                home.essential,
-                scenario.feed_in,
-                prices,
-                offered,
-                record.purchases.share,
-            )
-            totals = as_stored(np.sum(fared, axis=1))
-            rows.append({"name": unit.name, **dict(zip(Outcome._fields, totals, strict=True))})
-        return rows
+        totals = (as_stored(np.sum(fared, axis=1)) for fared in self._record.outcomes())
+        return [
+            {"name": unit.name, **dict(zip(Outcome._fields, own, strict=True))}
+            for unit, own in zip(self._record.scenario.rus, totals, strict=True)
+        ]
 
 
 def _total(values: Array) -> float:

@@ -20,6 +20,7 @@ from commonwatt.agents.folder import Folder, FolderError, read_json
 from commonwatt.broker.access import Account, accounts
 from commonwatt.errors import InputError
 from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE, Pinned, Role, SfcSetup, Terms
 from commonwatt.scenario.faults import Faults
 from commonwatt.scenario.prospects import why_no_trade
@@ -130,15 +131,21 @@ class RunFolder:
                 f"{folder.path / 'inputs.json'}: damaged: these are not an RU's series"
             ) from None
 
+    def facility(self) -> Facility:
+        series = self.party(SFC).inputs().arrays(self.manifest.terms.calendar.slots)
+        return Facility(series["demand"], series.get("generation"))
+
     def why_no_trade(self) -> str | None:
         """For a run that had none. None where the parties' values are elsewhere, or do not explain it."""
         terms, rules = self.manifest.terms, self.manifest.sfc
         min_sellers = terms.blind.min_sellers if terms.blind else None
         try:
-            grid, sfc = (self.party(hub).inputs().arrays(terms.calendar.slots) for hub in (GRID, SFC))
+            grid = self.party(GRID).inputs().arrays(terms.calendar.slots)
             homes = (None if ru in self.manifest.custom else self.household(ru) for ru in self.manifest.names)
-            demand = None if rules.battery else sfc["demand"]
-            cause = why_no_trade(homes, demand, grid["retail"], grid["feed_in"], rules.margin, min_sellers)
+            demand = None if rules.battery else self.facility().net_demand
+            cause = why_no_trade(
+                homes, demand, grid["retail"], grid["feed_in"], rules.margin, terms.agreement, min_sellers
+            )
         except (FolderError, InputError):
             return None
         if cause is None and min_sellers:

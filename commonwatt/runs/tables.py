@@ -11,15 +11,21 @@ from commonwatt.game.arrays import Array
 from commonwatt.game.ru import Outcome
 from commonwatt.output import DECIMALS
 
-SLOT_COLUMNS = (
+_SLOT_COLUMNS = (
     *("start", "retail", "price", "demand_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh"),
     *("cost", "baseline_cost", "rus", "rounds", "best_round"),
 )
+_WITH_PANELS = "generation_kwh"
 RU_COLUMNS = ("name", *Outcome._fields)
 _TEXTS = ("start", "name")
 _COUNTS = ("rus", "rounds", "best_round")
 
 Row = dict[str, Any]
+
+
+def slot_columns(panels: bool) -> tuple[str, ...]:
+    """`panels` says whether the SFC has any of its own."""
+    return (*_SLOT_COLUMNS, _WITH_PANELS) if panels else _SLOT_COLUMNS
 
 
 def read_table(path: Path, columns: Iterable[str] | None = None, rows: int | None = None) -> list[Row]:
@@ -29,7 +35,8 @@ def read_table(path: Path, columns: Iterable[str] | None = None, rows: int | Non
         with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             reader = csv.DictReader(file)
             names = list((reader.fieldnames or ()) if columns is None else columns)
-            found = [{name: _value(name, row[name]) for name in names} for row in reader]
+            whole = ({_WITH_PANELS: ""} | row for row in reader)
+            found = [{name: _value(name, row[name]) for name in names} for row in whole]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except KeyError as error:

@@ -8,6 +8,7 @@ import numpy as np
 from commonwatt.game.arrays import Array
 from commonwatt.game.search import sweep_length
 from commonwatt.protocol.calendar import Calendar, month_ends
+from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.sizes import months_in_an_order
 from commonwatt.protocol.sweep import Limits, limits
 from commonwatt.protocol.terms import BatteryTerms
@@ -15,7 +16,7 @@ from commonwatt.protocol.units import MAX_PRICES, MAX_PRICES_PER_MESSAGE
 from commonwatt.scenario import tables
 from commonwatt.scenario.homes import Members
 from commonwatt.scenario.problems import Problems
-from commonwatt.scenario.terms import blind_terms, groups_of
+from commonwatt.scenario.terms import blind_terms, groups_of, search_of
 
 _DIRECT = 'set offers = "direct", which hides nothing from the SFC'
 _ROOM = "the most that a blind market's 64-bit arithmetic holds with this tariff"
@@ -43,7 +44,7 @@ def check_market(market: tables.Market, homes: Members, problems: Problems) -> N
         return
     if market.offers == "masked" and counted and homes.count < 3:
         problems.add("[market] offers", f"masking needs at least 3 RUs, and {there}; add RUs, or {_DIRECT}")
-    if market.search == "probe" and market.horizon * market.price_budget > MAX_PRICES_PER_MESSAGE:
+    if search_of(market) == "probe" and market.horizon * market.price_budget > MAX_PRICES_PER_MESSAGE:
         cause = (
             f"horizon times price_budget is above {MAX_PRICES_PER_MESSAGE:,}, the most prices in a message"
         )
@@ -73,9 +74,9 @@ def check_sweep(
     market: tables.Market, rus: int, retail: Array, feed_in: Array, problems: Problems
 ) -> Limits | None:
     """Returns a blind market's limits, if its prices can be listed."""
-    if market.search != "sweep" and market.offers != "blind":
+    if search_of(market) != "sweep":
         return None
-    longest = int(sweep_length(retail, feed_in, market.margin, market.step).max())
+    longest = int(sweep_length(retail, feed_in, market.margin, market.step, market.agreement).max())
     sweep = f"a sweep in steps of {market.step:g} asks up to {longest:,} prices a slot"
     if longest > MAX_PRICES:
         problems.add("[market] step", f"{sweep}, and the limit is {MAX_PRICES:,}; use a larger step")
@@ -97,7 +98,7 @@ def check_sweep(
 def check_energy(
     most: Limits,
     homes: Mapping[str, Mapping[str, Array]],
-    demand: Array | None,
+    facility: Facility | None,
     battery: BatteryTerms | None,
     calendar: Calendar,
     problems: Problems,
@@ -107,8 +108,9 @@ def check_energy(
         if "generation" in values and (peak := values["generation"].max()) > most.offer_kwh:
             cause = f"{peak:,.6g} kWh is above {most.offer_kwh:,.6g}, {_ROOM}"
             problems.add(f"{place} generation", f'{cause}; use shorter slots, or [market] cost = "capped"')
-    if demand is None:
+    if facility is None:
         return
+    demand = facility.net_demand
     charging = min(battery.power * calendar.hours, battery.capacity / battery.efficiency) if battery else 0.0
     if (over := np.flatnonzero(demand + charging > most.demand_kwh)).size:
         slot = int(over[0])

@@ -12,7 +12,7 @@ from commonwatt.protocol.terms import TRUSTEE, Offers
 from commonwatt.scenario import names, tables
 from commonwatt.scenario.model import Unit
 from commonwatt.scenario.problems import Problems
-from commonwatt.scenario.quantities import ENERGY, GENERATION, PREFERENCE, Quantities
+from commonwatt.scenario.quantities import ENERGY, GENERATION, PREFERENCE, PRICE, Quantities
 
 _RULES = {
     "generation": GENERATION,
@@ -20,6 +20,7 @@ _RULES = {
     "essential": ENERGY,
     "load": ENERGY,
     "acts_as_k": PREFERENCE,
+    "retail": PRICE,
 }
 """In the order in which they draw from the seed."""
 
@@ -160,12 +161,14 @@ class Homes:
             series = {} if feed_in is None else self._series(table, place, mean, len(feed_in))
             for number, (ru, name) in enumerate(named.items()):
                 own = {key: rows[number] for key, rows in series.items()}
-                units.append(Unit(name, ru, Household(**own) if own else None, table.behaviour))
+                load = own.pop("load", None)
+                units.append(Unit(name, ru, Household(**own) if own else None, table.behaviour, load))
         return tuple(units)
 
     def _series(self, table: tables.Ru, place: str, mean_feed_in: float, slots: int) -> dict[str, Array]:
-        """Each of a household's series, as RUs by slots."""
-        found = calibrated(self.values[place], table, mean_feed_in, place, self._problems)
+        """Each of a household's series, and any load, as RUs by slots."""
+        given = self.values[place]
+        found = given | calibrated(given, table, mean_feed_in, place, self._problems)
         if not {"generation", "k"} <= found.keys():
             return {}
         return {key: np.broadcast_to(rows, (table.count or 1, slots)) for key, rows in found.items()}

@@ -19,7 +19,7 @@ def fastest_horizon(scenario: Scenario) -> int:
     market, calendar, rus = scenario.market, scenario.calendar, [unit.id for unit in scenario.rus]
     prices = most_prices(scenario)
     # A sweep that is not blind asks one of each slot's prices in a message.
-    in_message = 1 if market.search == "sweep" and market.offers != "blind" else prices
+    in_message = 1 if search_of(market) == "sweep" and market.offers != "blind" else prices
     most = min(MAX_HORIZON, MAX_PRICES_PER_MESSAGE // in_message, _MOST_OFFERS // (prices * len(rus)))
     # An RU misses a window as a whole, so each absence must start and end with one.
     absences = (
@@ -40,7 +40,8 @@ def most_prices(scenario: Scenario) -> int:
 
 def longest_sweep(scenario: Scenario) -> int:
     market = scenario.market
-    return int(sweep_length(scenario.retail, scenario.feed_in, market.margin, market.step).max(initial=1))
+    lengths = sweep_length(scenario.retail, scenario.feed_in, market.margin, market.step, market.agreement)
+    return int(lengths.max(initial=1))
 
 
 def _window_matters(scenario: Scenario) -> bool:

@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.terms import BatteryTerms, Offers
 from commonwatt.scenario import checks, names, tables
 from commonwatt.scenario.document import PAPER, overridden, read_document
@@ -21,7 +22,7 @@ from commonwatt.scenario.homes import Homes
 from commonwatt.scenario.horizon import fastest_horizon
 from commonwatt.scenario.model import Origin, Scenario
 from commonwatt.scenario.problems import Problems
-from commonwatt.scenario.quantities import DEMAND, PRICE, Quantities
+from commonwatt.scenario.quantities import DEMAND, GENERATION, PRICE, Quantities
 
 Heading = TypeVar("Heading", bound=tables.Heading)
 Loadable = Scenario | str | os.PathLike[str] | Mapping[str, Any] | None
@@ -77,11 +78,11 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
 
     quantities = Quantities(origin.folder, calendar, top.seed, problems, origin.readings)
     homes.read(quantities)  # RUs draw first, so that drawing the demand too leaves them as they were.
-    retail = feed_in = demand = sfc = battery = None
+    retail = feed_in = facility = sfc = battery = None
     if top.grid is not None:
         retail, feed_in = read_grid(top.grid, quantities, "[grid]", problems)
     if top.sfc is not None:
-        sfc, demand, battery = read_sfc(top.sfc, quantities, offers, "[sfc]", problems)
+        sfc, facility, battery = read_sfc(top.sfc, quantities, offers, "[sfc]", problems)
     rus = homes.units(feed_in)
     if market:
         checks.check_market(market, homes.members, problems)
@@ -90,7 +91,7 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
     if market and calendar and retail is not None and feed_in is not None:
         limits = checks.check_sweep(market, homes.members.count, retail, feed_in, problems)
         if limits:
-            checks.check_energy(limits, homes.values, demand, battery, calendar, problems)
+            checks.check_energy(limits, homes.values, facility, battery, calendar, problems)
     faults = (
         read_faults(
             top.faults, {ru.name: ru.id for ru in rus} if homes.members.known else None, calendar, problems
@@ -98,15 +99,16 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
         if top.faults
         else None
     )
+    plan = _plan(top.plan, problems)
     problems.raise_any()
-    assert calendar and market and sfc and retail is not None and feed_in is not None and demand is not None
+    assert calendar and market and sfc and facility and retail is not None and feed_in is not None
     scenario = Scenario(
         name=top.name or (names.from_file(origin.path) if origin.path else "scenario"),
         calendar=calendar,
         market=market,
         retail=retail,
         feed_in=feed_in,
-        demand=demand,
+        facility=facility,
         behaviour=sfc.behaviour,
         battery=battery,
         rus=rus,
@@ -114,6 +116,7 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
         path=origin.path,
         overridden=tuple(overrides),
         origin=origin,
+        plan=plan,
         faults=faults,
         currency=top.currency,
         auto_horizon=top.auto_horizon,
@@ -148,14 +151,25 @@ def read_grid(
 
 def read_sfc(
     raw: Mapping[str, Any], quantities: Quantities, offers: Offers | None, place: str, problems: Problems
-) -> tuple[tables.Sfc, Array | None, BatteryTerms | None]:
-    """The table, the demand and the battery."""
+) -> tuple[tables.Sfc, Facility | None, BatteryTerms | None]:
     sfc, bad = problems.table(tables.Sfc, raw, place)
     if sfc.behaviour == "tamper" and offers not in ("blind", None):
         problems.add(f"{place} behaviour", '"tamper" needs [market] offers = "blind"')
     demand = None if "demand" in bad else quantities.one(sfc.demand, DEMAND, f"{place} demand")
+    generation = None
+    if "generation" in sfc.model_fields_set:
+        generation = quantities.one(sfc.generation, GENERATION, f"{place} generation")
+    panels = generation if generation is not None and generation.any() else None
     inner = "[sfc.battery]" if place else "[battery]"
-    return sfc, demand, None if sfc.battery is None else _battery(sfc.battery, inner, problems)
+    battery = None if sfc.battery is None else _battery(sfc.battery, inner, problems)
+    return sfc, None if demand is None else Facility(demand, panels), battery
+
+
+def _plan(raw: dict[str, Any], problems: Problems) -> tables.Plan:
+    plan, _ = problems.table(tables.Plan, raw, "[plan]")
+    if plan.batteries and raw.get("battery_cost") is None:
+        problems.add("[plan] battery_cost", "missing; give the installed cost in cents per kWh of capacity")
+    return plan
 
 
 def _calendar(raw: dict[str, Any], problems: Problems) -> Calendar | None:

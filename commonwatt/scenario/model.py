@@ -8,11 +8,12 @@ from typing import Any
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, RuBehaviour
 from commonwatt.scenario.faults import Faults
 from commonwatt.scenario.prospects import why_no_trade
 from commonwatt.scenario.quantities import Readings
-from commonwatt.scenario.tables import Market
+from commonwatt.scenario.tables import Market, Plan
 from commonwatt.series import Series
 
 
@@ -24,6 +25,8 @@ class Unit:
     id: str
     household: Household | None
     behaviour: RuBehaviour = "honest"
+    load: Array | None = None
+    """As measured. The market knows only the `k` and `essential` that follow from it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Scenario:
     market: Market
     retail: Array = field(repr=False)
     feed_in: Array = field(repr=False)
-    demand: Array = field(repr=False)
+    facility: Facility = field(repr=False)
     behaviour: Behaviour
     battery: BatteryTerms | None
     rus: tuple[Unit, ...] = field(repr=False)
@@ -59,10 +62,16 @@ class Scenario:
     overridden: tuple[str, ...]
     origin: Origin = field(repr=False)
     """With the overrides in place."""
+    plan: Plan
     faults: Faults | None = None
     currency: str | None = None
     auto_horizon: bool = False
     """Whether `market.horizon` was left to us."""
+
+    @property
+    def demand(self) -> Array:
+        """The equipment's."""
+        return self.facility.demand
 
     @property
     def filled_slots(self) -> dict[str, int]:
@@ -78,10 +87,11 @@ def warning_of_no_trade(scenario: Scenario, custom: Container[str] = ()) -> str 
     market = scenario.market
     cause = why_no_trade(
         (None if unit.id in custom else unit.household for unit in scenario.rus),
-        None if scenario.battery else scenario.demand,
+        None if scenario.battery else scenario.facility.net_demand,
         scenario.retail,
         scenario.feed_in,
         market.margin,
+        market.agreement,
         market.min_sellers if market.offers == "blind" else None,
     )
     return cause and f"there will be no trade: {cause}"

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from commonwatt.game.agreement import Agreement
 from commonwatt.game.cost import CostModel
 from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.terms import Behaviour, Offers, RuBehaviour
-from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE
+from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE, to_cents, to_wire
 
 MAX_SLOTS = 1_100_000
 MAX_RUS = 100_000
@@ -21,9 +22,13 @@ Quantity = Any
 QUANTITIES = frozenset({"retail", "feed_in", "demand", "generation", "load", "k", "essential", "acts_as_k"})
 Level = Annotated[float, Field(ge=0, le=MAX_ENERGY)]
 Increment = Annotated[float, Field(ge=0.000001, le=MAX_PRICE)]
+Charge = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 Seconds = Annotated[float, Field(ge=0.05, le=86_400)]
 Name = Annotated[str, Field(min_length=1, max_length=100)]
 Seed = Annotated[int, Field(ge=0)]
+Scheme = Literal[
+    "none", "game", "fixed", "mid-market", "supply-demand", "everyone", "everyone-static", "game-response"
+]
 
 
 class Table(BaseModel):
@@ -54,6 +59,7 @@ class Heading(Table):
 
 class Top(Heading):
     faults: dict[str, Any] | None = None
+    plan: dict[str, Any] = {}
     grid: dict[str, Any] = Field(description="a [grid] table with retail and feed_in")
     sfc: dict[str, Any] = Field(description="an [sfc] table with demand")
 
@@ -81,6 +87,28 @@ class Market(Table):
     timeout: Seconds | None = None
     startup: Seconds | None = None
     outage: Seconds = 300.0
+    price: Literal["game", "mid-market"] | Increment = Field(
+        default="game", description=f'"game", "mid-market", or cents per kWh from 0.000001 to {MAX_PRICE:,}'
+    )
+    fee: Charge = 0.0
+
+    @property
+    def agreement(self) -> Agreement:
+        """The fee is held to the unit of every other price."""
+        return Agreement(self.price, to_cents(to_wire(self.fee)))
+
+
+class Plan(Table):
+    scheme: Scheme = "mid-market"
+    fixed_price: Charge | None = None
+    batteries: list[Level] = Field(
+        default=[], max_length=50, description="a list of up to 50 capacities in kWh, such as [10, 20]"
+    )
+    battery_cost: Annotated[float, Field(ge=0, le=1e12)] | None = None
+    battery_years: Annotated[int, Field(ge=1, le=100)] = 15
+    discount: float = Field(
+        default=0.04, ge=0, lt=1, description="a yearly rate from 0 to below 1: 0.04 is 4%"
+    )
 
 
 class Faults(Table):
@@ -105,6 +133,7 @@ class Grid(Table):
 
 class Sfc(Table):
     demand: Quantity
+    generation: Quantity = None
     behaviour: Behaviour = "honest"
     battery: dict[str, Any] | None = None
 
@@ -132,6 +161,7 @@ class Home(Table):
     essential_share: Annotated[float, Field(ge=0, le=1)] = 0.5
     reference_price: Annotated[float, Field(gt=0, le=MAX_PRICE)] | None = None
     acts_as_k: Quantity = None
+    retail: Quantity = None
 
 
 class Member(Table):

@@ -31,6 +31,7 @@ def terms_of(
         blind=blind,
         signed=signed or blind is not None,
         currency=currency,
+        **market.agreement._asdict(),
     )
 
 
@@ -42,11 +43,13 @@ def blind_terms(market: Market, rus: int) -> BlindTerms:
         min_sellers=market.min_sellers,
         homes=rus,
         per_kwh=blind_units(rus),
+        **market.agreement._asdict(),
     )
 
 
 def search_of(market: Market) -> SearchMethod:
-    return "sweep" if market.offers == "blind" else market.search
+    """An agreed price is a sweep of one."""
+    return "sweep" if market.offers == "blind" or market.agreement.sets_price else market.search
 
 
 def rules_of(market: Market, rus: Sequence[str]) -> SfcSetup:

@@ -8,22 +8,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from commonwatt.game.agreement import Agreement
 from commonwatt.game.arrays import Array, side_by_side
+from commonwatt.game.cost import grid_cost
 from commonwatt.game.dispatch import battery_only
 from commonwatt.game.equilibrium import exact
 from commonwatt.game.search import Slot
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.sfc.battery import settings_of
-from commonwatt.protocol.terms import GRID, SFC, BatteryTerms, SfcSetup
+from commonwatt.protocol.terms import GRID, BatteryTerms, SfcSetup
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Cases
 from commonwatt.scenario.tables import Market
 
 
-def slots_of(demand: Array, retail: Array, feed_in: Array, rules: Market | SfcSetup) -> list[Slot]:
+def slots_of(
+    demand: Array, retail: Array, feed_in: Array, rules: Market | SfcSetup, agreement: Agreement
+) -> list[Slot]:
     series = zip(demand.tolist(), retail.tolist(), feed_in.tolist(), strict=True)
-    return [Slot(*values, rules.margin, rules.cost) for values in series]
+    return [Slot(*values, rules.margin, rules.cost, agreement) for values in series]
 
 
 def four_cases(
@@ -35,11 +39,12 @@ def four_cases(
     cost: float,
 ) -> Cases:
     """`homes` is None where some RU's offers do not follow from its values."""
-    days = [calendar.date(index).toordinal() for index in range(calendar.slots)]
-    metered = battery_only(settings_of(battery), slots, days, calendar.hours)
+    metered = battery_only(settings_of(battery), slots, calendar.days(), calendar.hours)
+    demand, retail, feed_in = np.array([(slot.demand, slot.retail, slot.feed_in) for slot in slots]).T
+    change = grid_cost(demand + metered, retail, feed_in) - grid_cost(demand, retail, feed_in)
     return Cases(
         grid_only=baseline,
-        battery_only=baseline + float(np.array([slot.retail for slot in slots]) @ metered),
+        battery_only=baseline + math.fsum(change),
         game_only=_game_only(slots, homes) if homes else None,
         both=cost,
     )
@@ -50,8 +55,8 @@ def cases_of_run(run: RunFolder, baseline: float, cost: float) -> Cases | None:
     manifest, calendar = run.manifest, run.manifest.terms.calendar
     if manifest.sfc.battery is None:
         return None
-    grid, sfc = (run.party(party).inputs().arrays(calendar.slots) for party in (GRID, SFC))
-    slots = slots_of(sfc["demand"], grid["retail"], grid["feed_in"], manifest.sfc)
+    grid, demand = run.party(GRID).inputs().arrays(calendar.slots), run.facility().net_demand
+    slots = slots_of(demand, grid["retail"], grid["feed_in"], manifest.sfc, manifest.terms.agreement)
     homes = [home for ru in manifest.names if (home := run.household(ru))]
     known = len(homes) == len(manifest.names) and not manifest.custom and not manifest.nonsense
     return four_cases(manifest.sfc.battery, calendar, slots, homes if known else None, baseline, cost)
@@ -65,6 +70,6 @@ def _game_only(slots: Sequence[Slot], homes: Sequence[Household]) -> float:
     )
     spare = np.asarray((generation > essential).any(axis=1))
     return math.fsum(
-        exact(slot, k[i], generation[i], essential[i]).cost if spare[i] else slot.retail * slot.demand
+        exact(slot, k[i], generation[i], essential[i]).cost if spare[i] else slot.grid_cost
         for i, slot in enumerate(slots)
     )

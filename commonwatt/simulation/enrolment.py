@@ -42,7 +42,7 @@ def manifest_of(scenario: Scenario, custom: Iterable[str] = (), community: str |
 
 def inputs_of(scenario: Scenario) -> Iterator[tuple[str, Inputs | None]]:
     """Each party's id, and the values that it alone is given."""
-    yield SFC, Inputs.of(demand=scenario.demand)
+    yield SFC, Inputs.of(**scenario.facility._asdict())
     yield GRID, Inputs.of(retail=scenario.retail, feed_in=scenario.feed_in)
     if scenario.market.offers == "blind":
         yield TRUSTEE, Inputs.of()

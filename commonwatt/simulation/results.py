@@ -21,7 +21,7 @@ from commonwatt.protocol.terms import GRID, SFC
 from commonwatt.protocol.units import to_cents
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import Clearing, Dispute, Injected, Summary, write_summary
-from commonwatt.runs.tables import RU_COLUMNS, SLOT_COLUMNS, Row
+from commonwatt.runs.tables import RU_COLUMNS, Row, slot_columns
 from commonwatt.simulation.comparison import cases_of_run
 from commonwatt.simulation.progress import SCORED, Report, counting, unreported
 
@@ -58,7 +58,7 @@ class _Results:
 
     def write_tables(self, began: float, injected: Mapping[str, int] | None, report: Report) -> Summary:
         run, manifest = self._run, self._manifest
-        write_csv(run.slots, SLOT_COLUMNS, self._slot_rows())
+        write_csv(run.slots, slot_columns(panels=run.facility().generation is not None), self._slot_rows())
         clearing = self._clearing()
         for hub in set(manifest.terms.hubs) - {SFC, GRID}:
             with self._books(hub):

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from commonwatt.audit.verdict import PAIRS, PARTIES
+from commonwatt.game.agreement import worth
+from commonwatt.game.arrays import Values
+from commonwatt.game.cost import grid_cost
 from commonwatt.game.equilibrium import Slots, centralised, welfare
 from commonwatt.game.ru import best_response, outcome, utility
 from commonwatt.scenario.model import Scenario
@@ -21,7 +24,7 @@ MEASURES = (
         "centralised_welfare",
         "welfare_gap_percent",
     ),
-    *("acting_gain", "rounds", "degraded_slots"),
+    *("acting_gain", "rounds", "degraded_slots", "cash_gain"),
 )
 _FIELDS = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
 AUDIT_SCORES = {
@@ -33,7 +36,7 @@ AUDIT_SCORES = {
     **{f"audit_sfc_generation_{field}": ("sfc", "generation", field) for field in _FIELDS},
 }
 """Each column that `--audit` adds: whose score it is, of what, and its field in the audit."""
-RU_MEASURES = ("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience")
+RU_MEASURES = ("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience", "cash_gain")
 
 
 class Scores(NamedTuple):
@@ -52,9 +55,9 @@ def score(scenario: Scenario, trades: Trades) -> Scores:
         key: values.sum(axis=0) for key, values in (fared._asdict() | {"inconvenience": given_up}).items()
     }
     total = {key: float(values.sum()) for key, values in by_ru.items()}
-    cost, baseline = math.fsum(trades.cost), float(scenario.retail @ scenario.demand)
+    cost, baseline = math.fsum(trades.cost), _grid_alone(scenario)
     # The planner keeps the battery's schedule, so that the gap measures the price alone.
-    reached = total["utility"] + baseline + float(scenario.retail @ trades.battery) - cost
+    reached = total["utility"] + _grid_alone(scenario, trades.battery) - cost
     best = _centralised_welfare(scenario, homes, trades)
     run = {
         "cost": cost,
@@ -69,6 +72,7 @@ def score(scenario: Scenario, trades: Trades) -> Scores:
         "welfare_gap_percent": _percent(best - reached, best),
         "rounds": trades.rounds,
         "degraded_slots": trades.degraded_slots,
+        "cash_gain": total["cash_gain"],
         **(_audited(trades.audit) if trades.audit else {}),
     }
     rus = {
@@ -77,12 +81,17 @@ def score(scenario: Scenario, trades: Trades) -> Scores:
     return Scores(run, rus)
 
 
+def _grid_alone(scenario: Scenario, battery: Values = 0.0) -> float:
+    return math.fsum(grid_cost(scenario.facility.net_demand + battery, scenario.retail, scenario.feed_in))
+
+
 def _percent(part: float, whole: float) -> float | None:
     return 100 * part / whole if whole > 0 else None
 
 
 def _centralised_welfare(scenario: Scenario, homes: Homes, trades: Trades) -> float:
-    slots = Slots(scenario.demand + trades.battery, scenario.retail, scenario.feed_in, scenario.market.cost)
+    market, demand = scenario.market, np.maximum(scenario.facility.net_demand + trades.battery, 0.0)
+    slots = Slots(demand, np.asarray(worth(scenario.retail, market.fee)), scenario.feed_in, market.cost)
     return welfare(
         slots, homes.k, homes.generation, centralised(slots, homes.k, homes.generation, homes.essential)
     )

@@ -70,7 +70,8 @@ def homes_of(scenario: Scenario) -> Homes:
 
 
 def slots_of(scenario: Scenario, battery: Array | float = 0.0) -> list[Slot]:
-    return comparison.slots_of(scenario.demand + battery, scenario.retail, scenario.feed_in, scenario.market)
+    market, demand = scenario.market, scenario.facility.net_demand + battery
+    return comparison.slots_of(demand, scenario.retail, scenario.feed_in, market, market.agreement)
 
 
 def with_long_timeout(scenario: Scenario) -> Scenario:
@@ -155,5 +156,6 @@ def _battery(scenario: Scenario, curves: Iterable[Curve]) -> Array:
     if scenario.battery is None:
         return np.zeros(calendar.slots)
     known = list(curves) if scenario.battery.policy == "optimal" else [None] * calendar.slots
-    days = [calendar.date(i).toordinal() for i in range(calendar.slots)]
-    return daily_plans(settings_of(scenario.battery), slots_of(scenario), days, calendar.hours, known)
+    return daily_plans(
+        settings_of(scenario.battery), slots_of(scenario), calendar.days(), calendar.hours, known
+    )

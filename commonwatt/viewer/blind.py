@@ -84,7 +84,11 @@ class BlindSearches:
                 expected = dict(zip(curve.prices, curve.supply, strict=True)).get(price, np.inf)
                 if abs(expected - supply) > 1e-3 + 1e-6 * len(homes):
                     curve = "the homes' folders do not give the total that was opened"
-            paid = float(cost(retail if price is None else price, supply, demand, retail, terms.cost))
+            paid = (
+                retail * demand
+                if price is None
+                else float(cost(price, supply, demand, retail, terms.cost, terms.fee))
+            )
             asked = (len(prices), float(prices.min(initial=retail)), float(prices.max(initial=-np.inf)))
             found.append(Opened(slot, at, demand, price, supply, share, paid, outcome.checked, asked, curve))
         return found
@@ -98,7 +102,7 @@ class BlindSearches:
             units += offered.sum(axis=0)
             sellers += (offered > 0).sum(axis=0)
         supply = units / self._terms.per_kwh
-        costs = cost(prices, supply, demand, retail, self._terms.cost)
+        costs = cost(prices, supply, demand, retail, self._terms.cost, self._terms.fee)
         return Curve(prices.tolist(), supply.round(3).tolist(), sellers.tolist(), costs.round(4).tolist())
 
     def _counted(self, outcome: Outcome, slots: slice) -> Array | str:

@@ -9,7 +9,7 @@ from commonwatt.runs.summary import Summary
 from commonwatt.runs.tables import Row
 from commonwatt.runs.trace.index import TraceIndex
 
-_AMOUNTS = ("battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh", "cost", "baseline_cost")
+_AMOUNTS = ("generation_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh", "cost", "baseline_cost")
 SLOT_COLUMNS = ("retail", "price", *_AMOUNTS, "rus", "best_round")
 RU_COLUMNS = ("sold_kwh", "revenue", "gain")
 _TOTALS = ("cost", "baseline_cost", "bought_kwh", "grid_kwh")

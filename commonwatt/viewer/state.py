@@ -101,6 +101,8 @@ class RunState:
             "calendar": terms.calendar.model_dump(),
             "offers": terms.offers,
             "search": manifest.sfc.search,
+            "agreed": terms.price if terms.agreement.sets_price else None,
+            "fee": terms.fee,
             "lossy": bool(manifest.faults and manifest.faults.loss),
             "battery": manifest.sfc.battery is not None,
             "names": list(manifest.names.items()),

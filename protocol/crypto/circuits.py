@@ -39,7 +39,7 @@ class Problem:
     """What all three know of a window. For possible totals, weight × bought and the total are below 2**62."""
 
     weights: tuple[Words, ...]
-    """For each slot, retail − price at each of its prices, in any unit."""
+    """For each slot, what a kWh saves at each of its prices, in any unit."""
     demand: tuple[int, ...] | None
     """For each slot. None buys all that is offered."""
     min_sellers: int

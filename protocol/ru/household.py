@@ -26,6 +26,8 @@ class Household:
     k: Array
     essential: Array
     acts_as_k: Array | None = None
+    retail: Array | None = None
+    """What it pays for its own imports, if not the grid's price. No offer depends on it."""
 
     @property
     def stated_k(self) -> Array:

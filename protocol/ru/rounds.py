@@ -18,7 +18,7 @@ from commonwatt.protocol.ru.machine import Place, Refused, Ru
 from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.terms import Terms
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import MAX_PRICES_PER_MESSAGE
+from commonwatt.protocol.units import MAX_PRICES_PER_MESSAGE, PER_CENT, to_wire
 
 _PRICE_BITS = 41
 
@@ -56,9 +56,15 @@ class _Question:
         self._within: tuple[tuple[int, ...], tuple[int, ...]] | None = None
 
     def is_within(self, tariff: tuple[tuple[int, ...], tuple[int, ...]]) -> bool:
+        """Whether the tariff allows every price. Where one is agreed, it allows no other."""
         if tariff != self._within:
             retail, feed_in = np.array(tariff)[:, self.flat_slots - self.window.start]
-            if ((self.flat_prices <= np.maximum(feed_in, 0)) | (self.flat_prices > retail)).any():
+            prices, agreement = self.flat_prices, self.terms.agreement
+            if agreement.sets_price:
+                allowed = (prices > 0) & (prices == agreement.ticks(retail / PER_CENT, feed_in / PER_CENT))
+            else:
+                allowed = (prices > np.maximum(feed_in, 0)) & (prices <= retail - to_wire(agreement.fee))
+            if not allowed.all():
                 return False
             self._within = tariff
         return True

@@ -1,10 +1,13 @@
 """The SFC's settlements. A window is settled once, in one commit, before anyone is told."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from commonwatt.game.arrays import Array
 from commonwatt.game.award import Deals, Purchases, award
+from commonwatt.game.cost import grid_cost
 from commonwatt.protocol.books import ASKED, STATE, WINDOWS, Settlement, SfcState
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.messages import Order, Result, Settled
@@ -14,8 +17,21 @@ from commonwatt.protocol.sizes import NAME_AND_REASON, award_of, throughout
 from commonwatt.protocol.units import PER_CENT, to_cents, to_wire
 
 
+class Facility(NamedTuple):
+    """The SFC's own series, in kWh a slot."""
+
+    demand: Array
+    generation: Array | None = None
+    """None if it has no panels."""
+
+    @property
+    def net_demand(self) -> Array:
+        return self.demand if self.generation is None else self.demand - self.generation
+
+
 class Ledger:
-    def __init__(self, market: Market) -> None:
+    def __init__(self, market: Market, facility: Facility) -> None:
+        self._facility = facility
         self._market, self._books, self._battery = market, market.books, market.buyer.battery
         self._calendar, self._groups = market.terms.calendar, market.attendance.groups
         self._month_ending_at = {end: month for month, end in zip(*month_ends(self._calendar), strict=True)}
@@ -31,10 +47,10 @@ class Ledger:
     def settle(self, negotiation: Negotiation, seconds: float) -> Settlement:
         market, window, owed = self._market, negotiation.window, {}
         deals, offered, turnouts = negotiation.conclude()
-        retail = np.array(market.tariffs.over(window)[0]) / PER_CENT
-        purchases = award(
-            deals, market.buyer.equipment[window.start : window.stop], retail, market.setup.cost
-        )
+        retail, feed_in = np.array(market.tariffs.over(window)) / PER_CENT
+        net_demand = market.buyer.net_demand[window.start : window.stop]
+        purchases = award(deals, net_demand, retail, feed_in, market.setup.cost, market.terms.fee)
+        baseline = grid_cost(net_demand, retail, feed_in)
         absent = [turnout.left_out for turnout in turnouts]
         once = {name: absent[0][name] for name in throughout(absent, NAME_AND_REASON)}
         own = [
@@ -43,7 +59,7 @@ class Ledger:
             )
             for turnout in turnouts
         ]
-        rows, shares = self._rows(window, deals, purchases, own), purchases.share.tolist()
+        rows, shares = self._rows(window, deals, purchases, baseline, own), purchases.share.tolist()
         for index, row, share, kwh in zip(window, rows, shares, offered, strict=True):
             if row.price is not None:
                 self._owed += kwh * share * to_cents(row.price)
@@ -72,23 +88,23 @@ class Ledger:
         return settlement
 
     def _rows(
-        self, window: range, deals: Deals, purchases: Purchases, turnouts: list[Turnout]
+        self, window: range, deals: Deals, purchases: Purchases, baseline: Array, turnouts: list[Turnout]
     ) -> list[Settled]:
         stored = self._battery.run(window, deals.battery) if self._battery else np.zeros(len(window))
-        rows = []
+        (demand, generation), rows = self._facility, []
         for at, index in enumerate(window):
-            retail, equipment = self._market.tariffs.at(index)[0], float(self._market.buyer.equipment[index])
             row = Settled(
                 slot=self._calendar.stamp(index),
-                retail=retail,
+                retail=self._market.tariffs.at(index)[0],
                 price=None if math.isnan(price := float(deals.price[at])) else to_wire(price),
-                demand_kwh=equipment,
+                demand_kwh=demand[index],
+                generation_kwh=None if generation is None else generation[index],
                 battery_kwh=deals.battery[at],
                 stored_kwh=stored[at],
                 bought_kwh=purchases.bought_kwh[at],
                 grid_kwh=purchases.grid_kwh[at],
                 cost=purchases.cost[at],
-                baseline_cost=to_cents(retail) * equipment,
+                baseline_cost=baseline[at],
                 **turnouts[at]._asdict(),
             )
             rows.append(row)

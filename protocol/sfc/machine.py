@@ -10,7 +10,6 @@ phase starts with.
 import math
 from enum import Enum, auto
 
-from commonwatt.game.arrays import Array
 from commonwatt.game.control import BatteryControl
 from commonwatt.game.search import Slot
 from commonwatt.game.window import Buyer
@@ -21,7 +20,7 @@ from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import STILL_OPEN, Call, Message, Offer, Refusal, Status, Tariff
 from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.protocol.sfc.catchup import CatchUp
-from commonwatt.protocol.sfc.ledger import Ledger
+from commonwatt.protocol.sfc.ledger import Facility, Ledger
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, SfcSetup, Terms
@@ -55,7 +54,7 @@ class Sfc(Machine):
         terms: Terms,
         setup: SfcSetup,
         attendance: Attendance,
-        demand: Array,
+        facility: Facility,
         books: Books,
         rules: Rules,
         observed: bool = False,
@@ -66,11 +65,13 @@ class Sfc(Machine):
         self._observed, self._pace = observed, pace
         self._battery = BatteryControl(settings_of(setup.battery), self.calendar) if setup.battery else None
         self._tariffs = Tariffs(self.calendar)
-        buyer = Buyer(demand, self._slot, self._battery, setup.search, setup.step, terms.price_budget)
+        buyer = Buyer(
+            facility.net_demand, self._slot, self._battery, setup.search, setup.step, terms.price_budget
+        )
         self._market = Market(
             terms, setup, attendance, self._tariffs, books, buyer, lambda text: self.notice(text)
         )
-        self._ledger = Ledger(self._market)
+        self._ledger = Ledger(self._market, facility)
         self._catch_up = CatchUp(terms, self._ledger)
         self._deadline = Deadline(terms, "SFC")
         self._others = {*attendance.position, *terms.hubs[1:], *([OBSERVER] if observed else [])}
@@ -192,11 +193,9 @@ class Sfc(Machine):
         return list(map(self.out, negotiation.report())) if self._observed else []
 
     def _slot(self, index: int) -> Slot:
-        market = self._market
+        setup, demand = self._market.setup, float(self._market.buyer.net_demand[index])
         retail, feed_in = map(to_cents, self._tariffs.at(index))
-        return Slot(
-            float(market.buyer.equipment[index]), retail, feed_in, market.setup.margin, market.setup.cost
-        )
+        return Slot(demand, retail, feed_in, setup.margin, setup.cost, self.terms.agreement)
 
     def _span(self) -> range:
         window = self.terms.window(self._ledger.next)

@@ -5,7 +5,6 @@ from itertools import chain
 import numpy as np
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.cost import cost
 from commonwatt.game.supply import Absence, SlotSupply
 from commonwatt.game.window import Asked, Bargaining
 from commonwatt.protocol.books import ASKED
@@ -164,7 +163,7 @@ class Rounds(Negotiation):
         self._reported[supply.index] = state
         new = slice(told if revision == supply.revision else 0, None)
         slot, curve, best = supply.slot, supply.curve, supply.best
-        costs = cost(curve.prices, curve.supply, slot.demand, slot.retail, slot.model)
+        costs = slot.cost(curve.prices, curve.supply)
         return Tried(
             slot=self.terms.calendar.stamp(supply.index),
             demand_kwh=slot.demand,
@@ -173,5 +172,5 @@ class Rounds(Negotiation):
             costs=costs[new].tolist(),
             restated=revision != supply.revision,
             best_price=None if best is None else supply.prices[best],
-            best_cost=slot.retail * slot.demand if best is None else float(costs[best]),
+            best_cost=slot.grid_cost if best is None else float(costs[best]),
         )

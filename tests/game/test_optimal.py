@@ -4,6 +4,7 @@ import highspy
 import numpy as np
 import pytest
 
+from commonwatt.game.agreement import Agreement
 from commonwatt.game.battery import Battery
 from commonwatt.game.optimal import optimal_plan
 from commonwatt.game.search import Curve, Slot, least_cost
@@ -26,13 +27,17 @@ def least_bill(battery, level, slots, curves, hours):
     solver.setOptionValue("mip_rel_gap", 1e-7)
     rate, total = battery.power * hours, 0
     for slot, curve in zip(slots, curves, strict=True):
-        charge, discharge = solver.addVariable(0, rate), solver.addVariable(0, min(rate, slot.demand))
+        charge, discharge = solver.addVariable(0, rate), solver.addVariable(0, min(rate, max(slot.demand, 0)))
         if slot.retail < 0:  # Otherwise it would be paid to waste energy by doing both at once.
             charging = solver.addBinary()
             solver.addConstrs(charge <= rate * charging, discharge <= rate - rate * charging)
         before, level = level, solver.addVariable(0, battery.capacity)
         solver.addConstr(level == battery.efficiency * charge - discharge * (1 / battery.efficiency) + before)
         demand = charge - discharge + slot.demand
+        if slot.demand < 0:  # Exporting and importing at once does not pay, since feed-in is below retail.
+            exported = solver.addVariable(0, -slot.demand)
+            demand, total = demand + exported, total - max(slot.feed_in, 0) * exported
+            solver.addConstr(demand >= 0)
         total = slot.retail * demand + total
         if curve:
             picks = [solver.addBinary() for _ in curve.prices]
@@ -40,7 +45,7 @@ def least_bill(battery, level, slots, curves, hours):
             for pick, price, supply in zip(picks, curve.prices.tolist(), curve.supply.tolist(), strict=True):
                 taken = solver.addVariable(0, supply)
                 solver.addConstrs(taken <= supply * pick, taken <= demand)
-                total = total - (slot.retail - price) * taken
+                total = total - (slot.retail - slot.agreement.fee - price) * taken
     solver.minimize(total)
     assert solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return solver.getObjectiveValue()
@@ -117,3 +122,12 @@ def test_under_the_papers_cost_it_leaves_some_demand_so_that_the_slot_still_trad
 def test_a_battery_without_capacity_or_power_does_nothing(battery):
     slots = [Slot(10, retail, 8, 0.01, "capped") for retail in (10, 60)]
     assert not optimal_plan(battery, 0, slots, [None, None], 1.0).any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_with_a_roof_and_a_fee_the_plan_is_nearly_the_best(seed):
+    rng = np.random.default_rng(seed)
+    terms = rng.uniform(-12, 12, 16), rng.uniform(20, 60, 16), rng.uniform(-4, 10, 16)
+    slots = [Slot(*map(float, each), 0.01, "capped", Agreement(fee=3.0)) for each in zip(*terms, strict=True)]
+    curves = [Curve(np.array([11.0, 16.0]), rng.uniform(0, 4, 2).cumsum()) for _ in slots]
+    assert 0.995 <= share_of_best_saving(Battery(17, 6, 0.9), 0.0, slots, curves, 1.0) <= 1 + 1e-6

@@ -45,21 +45,31 @@ def test_a_slot_without_trade_gains_and_shifts_nothing(feed_in):
     assert result.utility == pytest.approx(40 * np.log(5) + 48 if feed_in > 0 else 40 * np.log(11))
 
 
-@pytest.mark.parametrize(("feed_in", "exported", "alone"), [(8.0, 8 * 6.75, 4.0), (-4.0, 0.0, 10.0)])
-def test_the_untaken_part_is_exported_or_curtailed(feed_in, exported, alone):
-    result = ru.outcome(40.0, 10.0, 0.0, feed_in, 20.0, 9.0, 0.25)
-    assert (result.sold_kwh, result.revenue) == (2.25, 45)
-    assert result.utility == pytest.approx(40 * np.log(2) + 45 + exported)
-    assert result.shifted_kwh == pytest.approx(alone - 1)
+@pytest.mark.parametrize(
+    ("feed_in", "share", "consumed", "exported", "shifted"),
+    [(8.0, 0.25, 4.0, 3.75, 0.0), (8.0, 0.75, 3.25, 0.0, 0.75), (-4.0, 0.25, 7.75, 0.0, 2.25)],
+)
+def test_a_home_gives_up_only_what_its_sale_needs(feed_in, share, consumed, exported, shifted):
+    result, sold = ru.outcome(40.0, 10.0, 0.0, feed_in, 20.0, 9.0, share), 9 * share
+    assert (result.sold_kwh, result.revenue) == (sold, 20 * sold)
+    assert result.utility == pytest.approx(40 * np.log1p(consumed) + 20 * sold + feed_in * exported)
+    assert result.shifted_kwh == pytest.approx(shifted)
+    assert result.cash_gain == pytest.approx((20 - max(feed_in, 0)) * sold)
 
 
-def test_a_whole_offer_that_is_taken_never_loses_against_the_grid():
+def test_an_honest_offer_never_loses_against_the_grid():
     rng = np.random.default_rng(1)
     k, generation, essential = rng.uniform(1, 300, 500), rng.uniform(0, 12, 500), rng.uniform(0, 3, 500)
     feed_in = rng.uniform(-5, 10, 500)
     price = np.maximum(feed_in, 0) + rng.uniform(0.01, 50, 500)
     result = ru.outcome(
-        k, generation, essential, feed_in, price, ru.offer(price, k, generation, essential), 1.0
+        k,
+        generation,
+        essential,
+        feed_in,
+        price,
+        ru.offer(price, k, generation, essential),
+        rng.uniform(0, 1.5, 500).clip(max=1),
     )
     assert result.gain.min() >= -1e-9
     assert result.shifted_kwh.min() >= -1e-9

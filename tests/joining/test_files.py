@@ -223,6 +223,16 @@ def test_a_changed_roster_is_refused_and_the_right_one_still_pins(joined, tmp_pa
     assert pinning.prepare([folder], joined.roster)
 
 
+@pytest.mark.parametrize(("key", "value"), [("price", 9), ("fee", 3)])
+def test_a_roster_cannot_bring_in_a_price_or_a_fee(joined, tmp_path, key, value):
+    document = json.loads(joined.admit().roster.read_text(encoding="utf-8"))
+    document["invitation"]["terms"]["market"][key] = value
+    (tmp_path / "other.json").write_text(json.dumps(document))
+    assert f"[market] {key} is {value}.0, not" in refusal(
+        pinning.prepare, [joined.folders["flat-1"]], tmp_path / "other.json"
+    )
+
+
 def test_an_invented_member_is_refused(joined, tmp_path):
     homes = [*terms_in(street())["ru"], {"name": "ghost"}]
     edited(edited(joined.admit().roster, "invitation.terms.ru", homes), "keys.ghost", {"key": "ab" * 32})

@@ -20,9 +20,10 @@ from commonwatt.errors import InputError
 from commonwatt.hosting import event_loop
 from commonwatt.joining import layout, pinning, roster
 from commonwatt.joining.statement import read_statement
+from commonwatt.joining.wording import terms_in_words
 from commonwatt.protocol.messages import Invoice
 from commonwatt.protocol.ru import invoicing
-from tests.support import cli
+from tests.support import cli, invoke
 from tests.support.joined import HOMES, Joined, play, playing, street
 from tests.support.mosquitto import needs_mosquitto
 
@@ -100,6 +101,35 @@ def test_the_statements_give_what_run_does_and_agree_with_each_other(markets, tm
     assert read_statement(alone.folder / "parties" / "sfc").cost == pytest.approx(sfc.cost)
     if offers == "blind":
         assert [each.price for each in statements["trustee"].opened] == [row["price"] for row in alone.slots]
+
+
+async def test_a_joined_market_keeps_to_its_agreement_and_the_statements_show_it(tmp_path, read_csv):
+    scenario = street(price="mid-market", fee=2)
+    scenario["sfc"] = {"demand": [20, 35, 20, 12], "generation": [5, 40, 0, 2]}
+    scenario["ru"][0]["retail"] = 33
+    joined = Joined(scenario, tmp_path).admit()
+    terms = " ".join(text for _, text in terms_in_words(joined.community))
+    assert "halfway between feed-in and retail less the fee" in terms and "a fee of €0.02/kWh" in terms
+    with joined.broker(), joined.agents() as agents:
+        await play(agents.values(), joined.addresses)
+    sfc, grid, home = (read_statement(joined.folders[name]) for name in ("sfc", "grid", "flat-1"))
+    expected = commonwatt.simulate(commonwatt.load(scenario))
+    assert [row["price"] for row in expected.slots] == [18.225, None, None, 23]
+    assert (sfc.cost, sfc.generation_kwh) == pytest.approx((expected.cost, 47))
+    assert sfc.fees == pytest.approx(grid.fees) == 2 * 25
+    assert sfc.cost == pytest.approx(sfc.paid_to_rus + sfc.fees - 5 * 7 + 20 * 5)
+    assert home.cash_gain == pytest.approx(expected.rus[0]["cash_gain"])
+    said = invoke("statement", joined.folders["flat-1"], "--slots", tmp_path / "slots.csv")
+    assert f"which made €{home.cash_gain / 100:.2f} more than feed-in" in said
+    rows = read_csv(tmp_path / "slots.csv")
+    assert [(row["start"][11:], row["price"]) for row in rows[:2]] == [
+        ("22:00:00+02:00", "18.225"),
+        ("23:00:00+02:00", ""),
+    ]
+    first, _, _, last = (float(row["sold_kwh"]) for row in rows)
+    assert home.cash_gain == pytest.approx((18.225 - 8.45) * first + 23 * last)
+    assert home.mean_price == pytest.approx((18.225 * first + 23 * last) / (first + last))
+    assert [each.mean_price for each in home.months] == pytest.approx([18.225, 23])
 
 
 def test_a_statement_can_be_had_while_the_party_holds_its_store(markets):
@@ -249,7 +279,7 @@ def test_names_stay_text_in_a_spreadsheet(markets, tmp_path):
     assert ",'=flat-4," in (tmp_path / "s.csv").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("write", [layout.write_rows, layout.write_page])
+@pytest.mark.parametrize("write", [layout.write_rows, layout.write_page, layout.write_slots])
 def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path, write):
     joined = markets("blind")
     write(joined.midway[0], tmp_path / "s")
@@ -258,6 +288,16 @@ def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path
     assert (tmp_path / "s").read_bytes() != earlier
     with pytest.raises(InputError, match="is not a statement"):
         write(joined.statements["flat-1"], joined.folders["flat-1"] / "secrets.json")
+
+
+def test_a_statement_replaces_one_with_an_earlier_releases_columns(markets, tmp_path):
+    (tmp_path / "s.csv").write_text("month,sold_kwh,revenue,gain,invoice\n")
+    layout.write_rows(markets("blind").statements["flat-1"], tmp_path / "s.csv")
+    assert (
+        (tmp_path / "s.csv")
+        .read_text()
+        .startswith("month,sold_kwh,revenue,gain,invoice,cash_gain,mean_price\n")
+    )
 
 
 @pytest.mark.browser
@@ -277,6 +317,7 @@ def test_each_page_draws_its_chart_offline_and_keeps_names_as_text(markets, tmp_
             page.goto(path.as_uri())
             page.locator("figure .chart .series").first.wait_for(state="attached")
             assert ("Zoë <b>3</b>" in page.inner_text("body")) == (number >= 2)
+        assert {"2024-05", "2024-06"} < set(page.locator(".chart text").all_text_contents())
     assert not errors and all(url.startswith(("file:", "data:")) for url in asked)
 
 

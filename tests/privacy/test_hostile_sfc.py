@@ -22,6 +22,23 @@ def everyone(reason):
     return dict.fromkeys(RUS, reason)
 
 
+@pytest.mark.parametrize(
+    ("market", "allowed", "refused"),
+    [
+        ({"fee": 2}, (8.450001, 58), (8.45, 58.000001)),
+        ({"price": 8.45}, (8.45,), (8.450001, 20, 0)),
+        ({"price": "mid-market", "fee": 2}, (33.225,), (33.225001, 34.225, 60)),
+        ({"price": 59, "fee": 2}, (), (59, 58, 0)),
+    ],
+)
+async def test_an_ru_answers_only_prices_that_the_agreement_allows(market, allowed, refused, tmp_path):
+    async with spying(homes(VALUES, **market), tmp_path) as spy:
+        for cents in refused:
+            assert reasons(await spy.ask(cents)) == everyone("outside-tariff")
+        for cents in allowed:
+            assert reasons(await spy.ask(cents)) == everyone("answered")
+
+
 async def asking_past_the_budget(spy):
     assert reasons(await spy.ask(10, 20, 30, 40, 50)) == everyone("over-budget")
     assert reasons(await spy.ask(10, 20, 30)) == everyone("answered")

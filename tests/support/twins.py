@@ -92,6 +92,10 @@ def scenario(seed):
         document["faults"] = {"offline": [{"ru": pick("ru0", "ru2"), "first": first, "last": last}]}
     makers = (Learner, Curved, lambda: step, lambda: falling)
     own = {f"ru{n}": pick(*makers) for n in range(pick(0, 0, 0, 1, 2, homes))}
+    market |= pick({}, {}, {"price": "mid-market"}, {"price": pick(5, 12, 21.5)})
+    market |= pick({}, {"fee": pick(2, 0.1234567, 15)})
+    document["sfc"] |= pick({}, {"generation": series(0, pick(5, 40), zeros=0.3)})
+    document["ru"][1] |= pick({}, {"retail": series(10, 40)})
     return document, lambda: {name: make() for name, make in own.items()}
 
 

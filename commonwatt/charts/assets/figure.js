@@ -131,7 +131,7 @@ function drawing(figure, shown, span, width, zoomed) {
   const seen = shown.map(({ x }) => range(0, x.length).filter((index) => !zoomed || reaches(x, index)));
   const barred = shown.filter(({ kind }) => kind === "bar");
   const heights = shown.flatMap(({ y, spread }, n) => seen[n].flatMap((index) => [y[index], ...spread[index] ?? []]));
-  const yTicks = ticks(...extent(barred.length ? [0, ...heights] : heights), 6);
+  const yTicks = ticks(...extent([...(barred.length ? [0] : []), ...figure.yReach, ...heights]), 6);
   const left = roomFor(yTicks);
   const xTicks = ticksAlong(figure, span, width - left, zoomed).filter(([at]) => at >= span[0] && at <= span[1]);
   const longest = extent(xTicks.map(([, label]) => 6.4 * label.length))[1];

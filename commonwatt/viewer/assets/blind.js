@@ -38,9 +38,10 @@ function blindSearch(opened, width) {
   return [readout, inspectable(chart, hidden.length ? hidden : known, readout, said), key, aboutTheCurve(opened)];
 }
 
-function whatWasOpened({ at, price, supply, cost, checked }) {
+function whatWasOpened({ at, price, supply, cost, checked, demand }) {
   const { money } = view.run;
   if (view.at < at) return "Nothing has been opened at this point.";
+  if (!demand) return "The SFC needed no energy in this slot, so there was no trade.";
   const what = price == null ? "no trade" : `${number(supply, 2)} kWh offered at ${money.price(price, 4)}`;
   const lead = el("b", {}, checked ? "Opened, after a range check: " : "Opened: ");
   return [lead, `${what}, so the SFC’s cost is ${money.amount(cost)}.`];
@@ -48,6 +49,7 @@ function whatWasOpened({ at, price, supply, cost, checked }) {
 
 function aboutTheCurve({ curve, asked: [count] }) {
   const prices = counted(count, "price");
+  if (view.run.agreed) return aside("Only the agreed price was asked, so no offer could move it.");
   if (view.as !== "observer") {
     return aside(`${prices} were asked. What the RUs offered at any other than the winner stays in secret shares.`);
   }

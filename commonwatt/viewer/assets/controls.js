@@ -74,6 +74,7 @@ function fillChoices() {
   byId("as").querySelector('[data-as="trustee"]').hidden = !run.blind;
   for (const id of ["round-field", "round-back", "round-on"]) byId(id).hidden = run.blind;
   if (run.blind) fill(byId("search-title"), "The blind search for the cheapest price");
+  if (run.agreed) fill(byId("search-title"), "The SFC’s cost at the agreed price");
   byId("slot").max = run.calendar.slots;
   byId("slot-bar").hidden = run.calendar.slots === 1;
 }

@@ -68,8 +68,10 @@ function begin(setting) {
   document.title = `${run.name} · Commonwatt`;
   fill(byId("name"), run.name);
   const slots = `${counted(run.calendar.slots, "slot")} of ${number(run.calendar.minutes)} minutes`;
-  const search = run.blind ? "" : ` · ${run.search} search`;
-  fill(byId("about"), `${counted(run.rus.length, "RU")} · ${slots} · ${run.offers} offers${search}`);
+  const agreed = run.agreed && `agreed price: ${run.agreed === "mid-market" ? run.agreed : run.money.price(run.agreed, 4)}`;
+  const search = agreed || (!run.blind && `${run.search} search`);
+  const fee = run.fee > 0 && `fee: ${run.money.price(run.fee, 4)}`;
+  fill(byId("about"), [counted(run.rus.length, "RU"), slots, `${run.offers} offers`, search, fee].filter(Boolean).join(" · "));
   [byId("blank").hidden, byId("main").hidden] = [true, false];
   drawCaution();
   fillChoices();

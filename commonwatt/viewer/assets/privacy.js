@@ -17,7 +17,11 @@ const SEES_BLIND = {
     "but no bid, share or invoice.",
 };
 
+const SEES_AGREED = "Homes with spare energy (RUs) offer it to the shared facility controller (SFC) at a price " +
+  "that was agreed in advance. The SFC buys what it needs of that, and the grid supplies the rest.";
+
 function whatItSees() {
+  if (view.run.agreed && view.as === "observer") return SEES_AGREED;
   if (view.run.blind) return SEES_BLIND[view.run.roleOf(view.as)];
   const masked = view.run.offers === "masked";
   const offers = masked

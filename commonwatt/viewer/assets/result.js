@@ -23,6 +23,7 @@ function tile(title, figure, unit, remark, warn) {
 }
 
 const amount = (value) => number(value, Math.abs(value) < 1e5 ? 2 : 0);
+const hasPanels = () => view.slots.generation_kwh[0] != null;
 
 function moneyFigure(cents) {
   const { figure, inUnits } = view.run.money;
@@ -42,8 +43,11 @@ function drawResult() {
   const or = (text, otherwise = "–") => (any ? text : otherwise);
   const share = total.bought_kwh / (total.bought_kwh + total.grid_kwh);
   const drawn = `${amount(Math.abs(total.grid_kwh))} ${total.grid_kwh < 0 ? "to" : "from"} the grid`;
+  const net = hasPanels() ? `${drawn}, net` : share <= 1 ? `${percent(share, 0)} of all; ${drawn}` : drawn;
   const found = slots > 1
     ? "Mean, weighted by energy"
+    : view.run.agreed
+    ? "As agreed"
     : blind
     ? "The only price that was opened"
     : `Found in round ${view.slots.best_round[0]}`;
@@ -54,7 +58,7 @@ function drawResult() {
       `Bought locally${soFar}`,
       or(amount(total.bought_kwh)),
       "kWh",
-      or(share <= 1 ? `${percent(share, 0)} of all; ${drawn}` : drawn, ""),
+      or(net, ""),
     ),
     tile(
       "Price paid to RUs",

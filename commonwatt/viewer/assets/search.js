@@ -60,7 +60,9 @@ function markReferences({ x, y, left, right, top, bottom, mark, note }, alone, p
   if (price == null) return;
   mark("settled", `M${x(price)} ${top - 8}V${bottom}`);
   const round = view.slots.best_round[view.slot];
-  const text = `Equilibrium: ${view.run.money.rate(price)}${round == null ? "" : `, round ${round}`}`;
+  const text = view.run.agreed
+    ? `Agreed: ${view.run.money.rate(price)}`
+    : `Equilibrium: ${view.run.money.rate(price)}${round == null ? "" : `, round ${round}`}`;
   note(text, clamp(x(price), left + 70, right - 85), top - 13, "middle");
 }
 

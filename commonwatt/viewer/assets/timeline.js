@@ -39,7 +39,7 @@ function summarise(from, to) {
   const { price, bought_kwh: bought, degraded } = view.slots;
   const sum = (value) => slots.reduce((total, slot) => total + value(slot), 0);
   const step = { from, to, degraded: sum((slot) => degraded[slot]) };
-  for (const key of ["retail", "feed_in", "bought_kwh", "grid_kwh", "battery_kwh", "stored_kwh"]) {
+  for (const key of ["retail", "feed_in", "bought_kwh", "grid_kwh", "generation_kwh", "battery_kwh", "stored_kwh"]) {
     const known = sum((slot) => view.slots[key][slot] != null);
     step[key] = known ? sum((slot) => view.slots[key][slot]) / known : null;
   }
@@ -105,7 +105,8 @@ function timelinePanels() {
   ];
   const energy = [
     ["local", "From RUs", of("bought_kwh"), () => 0],
-    ["drawn", "From the grid", (step) => under(step) + step.grid_kwh, under],
+    ["drawn", `From the grid${hasPanels() ? " (+), or to it (−)" : ""}`, (step) => under(step) + step.grid_kwh, under],
+    hasPanels() && ["own", "The SFC’s own panels", of("generation_kwh")],
     battery && ["battery", "Battery: charging (+), discharging (−)", of("battery_kwh")],
   ];
   return [
@@ -154,7 +155,8 @@ function describeStep(step) {
     `retail ${run.money.price(step.retail)}`,
     step.price == null ? "no trade" : `settled at ${run.money.rate(step.price)}`,
     `${kwh(step.bought_kwh)} from RUs`,
-    `${kwh(step.grid_kwh)} from the grid`,
+    `${kwh(Math.abs(step.grid_kwh))} ${step.grid_kwh < 0 ? "to" : "from"} the grid`,
+    hasPanels() && `${kwh(step.generation_kwh)} from the SFC’s panels`,
     run.battery && `battery ${kwh(step.battery_kwh)}, stored ${kwh(step.stored_kwh)}`,
     step.degraded > 0 && counted(step.degraded, "degraded slot"),
   ];
