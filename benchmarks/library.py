@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -33,12 +34,12 @@ def plain_numpy(scenario):
     return total
 
 
-def generated(homes, slots):
-    """Blind, with hourly slots. Every home has series of its own."""
-    rng, hour = np.random.default_rng(0), np.arange(slots) % 24
+def generated(homes, slots, minutes):
+    """Blind. Every home has series of its own."""
+    rng, hour = np.random.default_rng(0), np.arange(slots) * minutes / 60 % 24
     sun = np.maximum(np.sin((hour - 6) * np.pi / 12), 0)
     return {
-        "time": {"slots": slots},
+        "time": {"slots": slots, "minutes": minutes},
         "market": {"offers": "blind"},
         "grid": {"retail": np.where((hour >= 16) & (hour < 21), 54, 22), "feed_in": 8.45},
         "sfc": {"demand": 1.2 * homes},
@@ -63,8 +64,20 @@ def with_tables(scenario):
     return result.slots and result.rus and result.summary["cost"]
 
 
+def planned(scenario):
+    return commonwatt.plan(scenario)["schemes"]["mid-market"]["total"]
+
+
+def with_pages(scenario):
+    from commonwatt.planning.assessment import assess
+    from commonwatt.planning.files import write_plan
+
+    with tempfile.TemporaryDirectory() as scratch:
+        return len(list(write_plan(assess(scenario), Path(scratch)).rglob("*.html")))
+
+
 def timed(job):
-    source = job.get("scenario") or generated(job["homes"], job["slots"])
+    source = job.get("scenario") or generated(job["homes"], job["slots"], job.get("minutes", 60))
     scenario = commonwatt.load(source, job.get("overrides"))
     work = {
         "load": lambda _: float(commonwatt.load(source, job.get("overrides")).retail.sum()),
@@ -72,6 +85,8 @@ def timed(job):
         "simulate": lambda scenario: commonwatt.simulate(scenario).cost,
         "tables": with_tables,
         "numpy": plain_numpy,
+        "plan": planned,
+        "pages": with_pages,
     }[job["work"]]
     times = []
     for _ in range(job["repeats"]):

@@ -262,6 +262,46 @@ def growth(bench: Bench) -> None:
     )
 
 
+def planning(bench: Bench) -> None:
+    """`plan`, on the Fontana building and on a generated crowd."""
+    battery = {"plan.batteries": [20], "plan.battery_cost": 50_000}
+    crowd = {
+        "work": "pages",
+        "repeats": 1,
+        "homes": 500,
+        "slots": 35_040,
+        "minutes": 15,
+        "overrides": battery,
+    }
+    (whole,) = bench.calls({"500 homes: plan and pages": crowd}, turns=1)
+    bench.report(
+        "500 homes for a year of quarter-hours, with one battery and every page",
+        f"{whole['megabytes']:,.0f} MB, {whole['seconds']:.0f} s",
+    )
+    if not (path := SCENARIOS / "fontana-building.toml").exists():
+        print(f"Fontana is left out: {SCENARIOS} is absent")
+        return
+
+    def job(work: str, repeats: int, overrides: dict[str, Any]) -> dict[str, Any]:
+        return {"work": work, "repeats": repeats, "scenario": str(path), "overrides": overrides}
+
+    schemes, reading = bench.calls(
+        {work: job(work, 3, {"plan.batteries": None}) for work in ("plan", "load")}
+    )
+    bench.agree("the mid-market bills come to 4,352,130.5", abs(schemes["answer"] - 4_352_130.5) < 0.05)
+    bench.report("All schemes, against `load` reading the files", faster(schemes, reading))
+    for capacity in (10, 20, 40):
+        own = {"sfc.battery": {"capacity": capacity, "power": capacity / 2, "policy": "optimal"}}
+        jobs = {
+            f"plan, {capacity} kWh": job("plan", 1, {"plan.batteries": [capacity]}),
+            f"simulate, {capacity} kWh": job("simulate", 1, own),
+        }
+        bench.report(
+            f"The same with a {capacity} kWh battery, against `simulate` with it",
+            faster(*bench.calls(jobs, 3)),
+        )
+
+
 def largest(bench: Bench, rus: int) -> None:
     run = bench.measure(f"{rus:,} RUs: blind", "ours", scenario=community(rus, **BLIND), broker=None)
     measured = f"{run['round']:.1f} s for the slot, {run['seconds']:.0f} s in all, {run['megabytes']:,.0f} MB"
@@ -282,6 +322,7 @@ PARTS = {
         crowd,
         library,
         growth,
+        planning,
     )
 }
 

@@ -1,4 +1,4 @@
-"""A year of 17 measured homes in Fontana, California, without a battery and with one.
+"""A year of 17 measured homes in Fontana, California, without a battery and with one, and what the homes get.
 
 The homes and the tariff were supplied by EPRI and published by CityLearn (MIT licence). Get the folder
 data/datasets/citylearn_challenge_2022_phase_all of github.com/intelligent-environments-lab/CityLearn at commit b8bad31.
@@ -14,6 +14,11 @@ from pathlib import Path
 import commonwatt
 
 BATTERY = {"capacity": 100, "power": 24, "efficiency": 0.9, "policy": "optimal"}
+CASES = {
+    "No battery": {},
+    "With the battery": {"sfc.battery": BATTERY},
+    "No battery, and homes that change nothing": {"ru.essential_share": 1},
+}
 
 
 def scenario(data, offers, days):
@@ -39,11 +44,13 @@ def scenario(data, offers, days):
 
 
 def main(data, offers="blind", days=365):
-    for label, overrides in (("No battery", {}), ("With the battery", {"sfc.battery": BATTERY})):
+    for label, overrides in CASES.items():
         with tempfile.TemporaryDirectory() as out:
             loaded = commonwatt.load(scenario(Path(data), offers, int(days)), overrides)
             result = commonwatt.run(loaded, out=out, trace=False)
+        gain, given_up = (sum(home[key] for home in result.rus) for key in ("cash_gain", "shifted_kwh"))
         print(f"{label}: {result.cost:,.2f} cents, {1 - result.cost / result.baseline_cost:.1%} saved")
+        print(f"  The homes earn {gain:,.0f} cents above feed-in, and give up {given_up:,.0f} kWh")
 
 
 if __name__ == "__main__":

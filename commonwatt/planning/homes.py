@@ -104,7 +104,9 @@ def _label(month: str, slots: range, calendar: Calendar) -> str:
 
 
 def _answer(assessment: Assessment, months: Months, money: Money) -> str:
-    before, after, share, saving = map(money.amount, np.sum(months, axis=1))
+    totals = np.sum(months, axis=1)
+    before, after = (f"{'a credit of ' * bool(cents < 0)}{money.amount(abs(cents))}" for cents in totals[:2])
+    share, saving = map(money.amount, totals[2:])
     change = (
         f"left your electricity bill at {before}"
         if before == after

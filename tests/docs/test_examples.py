@@ -56,6 +56,7 @@ def test_the_readme_works_from_top_to_bottom(tmp_path):
     assert blocks(README, "text")[0] in done["run --offers blind --out runs/blind"].stdout
     assert "The SFC recovered k by name for 5 of 5" in done["audit runs/direct"].stdout
     assert "the grid and the trustee no more than chance" in " ".join(done["audit runs/blind"].stdout.split())
+    assert "10 homes, 365 days" in done["plan court/scenario.toml --out court/plan"].stdout
     assert "8 RUs, 48 slots" in done["run mine/scenario.toml"].stdout
 
 

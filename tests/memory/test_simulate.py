@@ -130,7 +130,7 @@ def test_a_rule_sees_the_sweep_and_may_name_any_price(offers):
 def test_no_price_or_one_outside_the_tariff_is_no_trade(offers, price, caplog):
     result = commonwatt.simulate(community([5] * 3, offers=offers), pricing=lambda market: price)
     assert (result.price, result.cost, result.rus[0]["gain"]) == (None, 3000, 0)
-    assert ("below feed-in or above retail in 1 of the slots" in caplog.text) == (price is not None)
+    assert ("or above retail less any fee, in 1 of the slots" in caplog.text) == (price is not None)
 
 
 def test_a_blind_market_keeps_its_fewest_sellers_under_a_rule():

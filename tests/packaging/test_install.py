@@ -28,7 +28,7 @@ EXAMPLES = {
     "pricing_rule.py": [
         "the paper's: price 25.45, facility saves 1086, homes gain 301 (cents)",
         "mid-market: price 34.23, facility saves 966, homes gain 606 (cents)",
-        "clearing: price 40.45, facility saves 782, homes gain 843 (cents)",
+        "clearing: price 40.45, facility saves 782, homes gain 848 (cents)",
     ],
 }
 

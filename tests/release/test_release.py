@@ -22,6 +22,7 @@ from commonwatt.runs.tables import read_table
 from commonwatt.simulation.results import write_results
 from tests.support import cli, files_of, invoke
 from tests.support.outages import assert_undisturbed
+from tests.support.runs import assert_same_row
 from tests.support.traces import assert_opens_whole_and_is_audited
 
 HERE = Path(__file__).parent
@@ -42,7 +43,8 @@ def stored(tmp_path, monkeypatch):
 def assert_same_results(folder):
     for name in ("slots.csv", "rus.csv"):
         for ours, theirs in zip(read_table(folder / name), read_table(FINISHED / name), strict=True):
-            assert list(ours) == list(theirs) and ours == pytest.approx(theirs, abs=1e-6)
+            assert list(ours)[: len(theirs)] == list(theirs)
+            assert_same_row(ours, theirs)
     ours, theirs = (json.loads((each / "summary.json").read_bytes()) for each in (folder, FINISHED))
     assert list(ours) == list(theirs)
     assert ours["clearing"].pop("disputed") == theirs["clearing"].pop("disputed")

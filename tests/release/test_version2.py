@@ -15,6 +15,7 @@ from commonwatt.runs.tables import read_table
 from commonwatt.simulation.results import write_results
 from tests.support import cli, files_of, invoke
 from tests.support.mosquitto import Mosquitto, free_port, needs_mosquitto
+from tests.support.runs import assert_same_row
 from tests.support.traces import assert_opens_whole_and_is_audited
 
 HERE = Path(__file__).parent / "version2"
@@ -36,7 +37,7 @@ def stored(tmp_path, monkeypatch):
 def assert_same_results(folder):
     for name in ("slots.csv", "rus.csv"):
         for ours, theirs in zip(read_table(folder / name), read_table(FINISHED / name), strict=True):
-            assert {key: ours[key] for key in theirs} == pytest.approx(theirs, abs=1e-6)
+            assert_same_row(ours, theirs)
     ours = json.loads((folder / "summary.json").read_bytes())
     for key in ("cost", "baseline_cost", "price", "degraded_slots", "cases"):
         assert ours[key] == pytest.approx(SUMMARY[key], abs=1e-6), key

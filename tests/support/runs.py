@@ -65,5 +65,16 @@ def killed(folder, to, lines, age=3600):
     return to
 
 
+def assert_same_row(ours, released):
+    """The releases scored a home as if it had cut back for its whole offer, also where only a share was taken."""
+    ours, released = {key: ours[key] for key in released}, dict(released)
+    if "gain" in released:
+        utility, gain, shifted = (
+            ours.pop(key) - released.pop(key) for key in ("utility", "gain", "shifted_kwh")
+        )
+        assert utility == pytest.approx(gain, abs=1e-6) and gain >= -1e-6 and shifted <= 1e-6
+    assert ours == pytest.approx(released, abs=1e-6)
+
+
 def fixture(make):
     return pytest.fixture(scope="session")(lambda tmp_path_factory: make(tmp_path_factory.getbasetemp()))
