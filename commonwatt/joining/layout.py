@@ -263,7 +263,7 @@ def write_page(s: Statement, path: Path) -> None:
         if number == 0 and s.settled_slots:
             parts.append(_chart_by_month(s) if isinstance(s, RuStatement) else _chart(s))
         if section.rows:
-            parts.append(page.table(section.rows, "words" if number else ""))
+            parts.append(page.table(section.rows, "words" if number else "narrow"))
     _replaceable(path, f"<title>{_TITLE}")
     with writing(path), atomic(path) as file:
         file.write(page.render(title(s), parts))

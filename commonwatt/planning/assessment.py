@@ -110,14 +110,14 @@ def span_of(scenario: Scenario) -> str:
     return f"{text} {unit}{'s' * (text != '1')}"
 
 
-def warnings_of(scenario: Scenario) -> Iterator[str]:
+def warnings_of(scenario: Scenario, batteries: bool = True) -> Iterator[str]:
     years = years_in(scenario.calendar)
     if years < 1:
         yield (
             f"the data covers {span_of(scenario)}, which is less than a year; summer flatters solar, "
             "and winter does the opposite"
         )
-    if scenario.plan.batteries and abs(years - max(round(years), 1)) > _ABOUT_A_YEAR:
+    if batteries and scenario.plan.batteries and abs(years - max(round(years), 1)) > _ABOUT_A_YEAR:
         yield (
             f"the batteries' payback scales {span_of(scenario)} to a year, which over-counts some seasons; "
             "it can be trusted only for whole years"

@@ -56,7 +56,7 @@ class HomePages:
         source = f"For this home alone. From the plan for {scenario.name}, {wording.period(scenario)}."
         parts: list[page.Part] = [
             page.paragraph(_answer(self._assessment, months, self._money), "answer"),
-            *(page.paragraph(caution, "warning") for caution in wording.cautions(scenario)),
+            *(page.paragraph(caution, "warning") for caution in wording.cautions(scenario, batteries=False)),
             page.paragraph(source, "source"),
             page.heading("Month by month"),
             page.paragraph(self._meaning),

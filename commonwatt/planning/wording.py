@@ -45,8 +45,8 @@ def over(scenario: Scenario) -> str:
     return "over the year" if 1 <= years_in(scenario.calendar) <= 366 / 365 else f"over {span_of(scenario)}"
 
 
-def cautions(scenario: Scenario) -> Iterator[str]:
-    return (f"{text[0].upper()}{text[1:]}." for text in warnings_of(scenario))
+def cautions(scenario: Scenario, batteries: bool = True) -> Iterator[str]:
+    return (f"{text[0].upper()}{text[1:]}." for text in warnings_of(scenario, batteries))
 
 
 def _fewest_sellers(scenario: Scenario) -> int:

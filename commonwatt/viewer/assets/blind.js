@@ -32,7 +32,8 @@ function blindSearch(opened, width) {
   const readout = el("p", { id: "search-readout", class: "readout" }, said);
   const key = legend([
     known.length && ["best", diamond(10, 6, 5.5), "The one point opened"],
-    hidden.length ? ["hidden", SWATCH.line, "Hidden curve"] : ["unknown", SWATCH.area, "Asked, but never opened"],
+    !run.agreed &&
+    (hidden.length ? ["hidden", SWATCH.line, "Hidden curve"] : ["unknown", SWATCH.area, "Asked, but never opened"]),
     barred.length && ["barred", dot(10, 6, 2), `Fewer than ${counted(run.min_sellers, "seller")}`],
   ]);
   return [readout, inspectable(chart, hidden.length ? hidden : known, readout, said), key, aboutTheCurve(opened)];
