@@ -48,7 +48,7 @@ def main(data, offers="blind", days=365):
         with tempfile.TemporaryDirectory() as out:
             loaded = commonwatt.load(scenario(Path(data), offers, int(days)), overrides)
             result = commonwatt.run(loaded, out=out, trace=False)
-        gain, given_up = (sum(home[key] for home in result.rus) for key in ("cash_gain", "shifted_kwh"))
+            gain, given_up = (sum(home[key] for home in result.rus) for key in ("cash_gain", "shifted_kwh"))
         print(f"{label}: {result.cost:,.2f} cents, {1 - result.cost / result.baseline_cost:.1%} saved")
         print(f"  The homes earn {gain:,.0f} cents above feed-in, and give up {given_up:,.0f} kWh")
 

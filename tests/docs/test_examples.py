@@ -71,6 +71,13 @@ def test_the_fontana_example_is_the_shared_scenario():
     assert list(inputs_of(ours)) == list(inputs_of(shared))
 
 
+@needs_shared
+def test_the_fontana_example_says_what_the_homes_get(capsys):
+    runpy.run_path(ROOT / "examples" / "fontana.py")["main"](SHARED / "data" / "fontana", days=1)
+    given_up = re.findall(r"above feed-in, and give up (\d+) kWh", capsys.readouterr().out)
+    assert [int(kwh) > 0 for kwh in given_up] == [True, True, False]
+
+
 @pytest.mark.parametrize("code", everywhere(lambda page: blocks(page, "python")))
 def test_python_examples_run(code, tmp_path):
     write_starter(tmp_path / "mine")

@@ -14,8 +14,8 @@ def test_a_trade_is_expected_again_until_it_is_forgotten():
     assert expected_supply([]) is None
 
 
-def revised(retail, declared, bought):
-    slots = [Slot(10, price, 8, 0.01, "capped") for price in retail]
+def revised(retail, declared, bought, demand=(10, 10, 10)):
+    slots = [Slot(kwh, price, 8, 0.01, "capped") for kwh, price in zip(demand, retail, strict=True)]
     outlook = Outlook(1.0, slots, [0] * len(slots), 0, len(slots), 0.0, 0.0, [None] * len(slots))
     return revise(
         Settings(Battery(10, 10, 1.0), policy="optimal"), outlook, np.array(declared), np.array(bought)
@@ -24,6 +24,12 @@ def revised(retail, declared, bought):
 
 def test_when_the_hoped_for_surplus_fails_it_charges_where_the_grid_is_cheaper():
     assert revised([20, 30, 60], [0.0, 10, -10], [0.0, 0, 0]) == pytest.approx([10, 0, -10])
+
+
+def test_the_roofs_surplus_is_exported_after_all_if_that_pays_better():
+    assert revised([20, 3, 60], [10.0, 0, -10], [0.0, 0, 0], demand=[-10, 10, 10]) == pytest.approx(
+        [0, 10, -10]
+    )
 
 
 def test_it_leaves_room_for_what_was_bought_even_if_the_grid_would_pay_it_to_charge():

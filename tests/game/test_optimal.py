@@ -131,3 +131,11 @@ def test_with_a_roof_and_a_fee_the_plan_is_nearly_the_best(seed):
     slots = [Slot(*map(float, each), 0.01, "capped", Agreement(fee=3.0)) for each in zip(*terms, strict=True)]
     curves = [Curve(np.array([11.0, 16.0]), rng.uniform(0, 4, 2).cumsum()) for _ in slots]
     assert 0.995 <= share_of_best_saving(Battery(17, 6, 0.9), 0.0, slots, curves, 1.0) <= 1 + 1e-6
+
+
+def test_supply_that_was_seen_at_another_agreed_price_is_expected_at_this_slots():
+    slots = [Slot(10, retail, 8, 0.01, "capped", Agreement("mid-market")) for retail in (30, 40, 60)]
+    seen = Curve(np.array([15.0]), np.array([20.0]))
+    assert optimal_plan(Battery(10, 10, 1.0), 0.0, slots, [None, seen, None], 1.0) == pytest.approx(
+        [0, 10, -10]
+    )

@@ -6,6 +6,7 @@ import commonwatt
 from commonwatt.runs.folder import RunFolder
 from commonwatt.viewer.state import RunState
 from tests.support import community, invoke
+from tests.support.buildings import random_building
 from tests.support.joined import toml
 
 OFFERS = pytest.mark.parametrize("offers", ["direct", "masked", "blind"])
@@ -85,6 +86,22 @@ def test_a_battery_does_not_export_beside_the_panels(policy):
     keys = {"sfc.generation": [0, 15, 7], "sfc.battery": battery, "grid.retail": [10, 60, 60]}
     result = simulate(community(slots=3, demand=10, generation=0), keys)
     assert column(result, "battery_kwh")[1:] == pytest.approx([0, -3])
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_with_a_battery_every_slots_energy_and_money_add_up(seed):
+    document, policy = random_building(seed), ("paper", "optimal")[seed % 2]
+    keys = {"market.price": ("game", "mid-market", 14)[seed // 12], "market.horizon": 6}
+    result = simulate(document, keys | {"sfc.battery": {"capacity": 12, "power": 5, "policy": policy}})
+    for row, feed_in in zip(result.slots, document["grid"]["feed_in"], strict=True):
+        lacking = row["demand_kwh"] - row.get("generation_kwh", 0)
+        rest = lacking + row["battery_kwh"] - row["bought_kwh"]
+        assert row["battery_kwh"] >= -max(lacking, 0) - 1e-8 and (rest >= -1e-8 or not row["bought_kwh"])
+        assert row["grid_kwh"] == pytest.approx(max(rest, 0) if feed_in < 0 else rest, abs=1e-8)
+        shared = ((row["price"] or 0) + document["market"]["fee"]) * row["bought_kwh"]
+        paid = shared + row["grid_kwh"] * (row["retail"] if rest > 0 else feed_in)
+        assert row["cost"] == pytest.approx(paid, abs=1e-6)
+    assert all(row["gain"] >= -1e-6 for row in result.rus)
 
 
 def test_the_defaults_and_a_homes_own_retail_price_change_nothing():

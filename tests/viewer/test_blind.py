@@ -5,10 +5,11 @@ import json
 import numpy as np
 import pytest
 
+import commonwatt
 from commonwatt.game.ru import offer
 from commonwatt.runs.folder import RunFolder
 from commonwatt.viewer.state import RunState
-from tests.support import runs
+from tests.support import community, runs
 
 
 def opened(folder, slot=0, home_bytes=2**24):
@@ -32,6 +33,13 @@ def test_the_hidden_curve_is_the_homes_own_and_its_lowest_point_is_the_one_opene
     assert curve.supply == pytest.approx(offers.sum(axis=1), abs=1e-3)
     assert curve.sellers == (offers > 0).sum(axis=1).tolist()
     assert min(zip(curve.costs, curve.prices, strict=True)) == (1914.2883, 25.45)
+
+
+def test_the_curve_and_the_point_include_the_fee(tmp_path):
+    result = commonwatt.run(commonwatt.load(community(offers="blind", fee=12, timeout=120)), out=tmp_path)
+    point = opened(tmp_path)
+    assert (point.cost, min(point.curve.costs)) == pytest.approx((result.cost, result.cost), abs=1e-3)
+    assert point.asked[2] == 47.95
 
 
 def test_a_home_that_was_left_out_is_not_in_the_curve(blind):

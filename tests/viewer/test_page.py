@@ -16,7 +16,7 @@ from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.summary import read_summary
 from commonwatt.runs.trace.reader import entries
 from commonwatt.viewer import messages, report
-from tests.support import runs
+from tests.support import community, runs
 
 api = pytest.importorskip("playwright.sync_api")
 expect = api.expect
@@ -410,3 +410,14 @@ def test_the_page_holds_together_on_a_phone_in_the_dark(page, request, name):
     page.wait_for_selector("#lanes.tall")
     assert page.evaluate("document.documentElement.scrollWidth") == 340
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(16, 19, 24)"
+
+
+def test_an_agreed_price_a_fee_and_the_facilitys_panels_are_shown(page, tmp_path):
+    document = community(slots=2, demand=10, offers="blind", price=20, fee=2, timeout=120)
+    run = commonwatt.run(commonwatt.load(document, {"sfc.generation": [4, 19]}), out=tmp_path)
+    page.goto((run.folder / "report.html").as_uri())
+    says(page, "#about", "agreed price: 20")
+    says(page, "#about", "fee: 2")
+    says(page, "#result", "9.00 to the grid, net")
+    says(page, "#search", "Agreed: 20")
+    says(page, "#timeline-readout", "4.00 kWh from the SFC")
