@@ -70,12 +70,13 @@ def _schemes(assessment: "Assessment", money: Money) -> str:
             (scheme + " *" * (scheme in COMPARED_ONLY), *map(show, amounts), f"{bills.shared.sum():,.1f}")
         )
     shifted = assessment.bills["game-response"].shifted_kwh
-    return (
-        f"{table(rows)}\n\n  * For comparison: Commonwatt can run only the others as a market.\n"
-        f"  game-response assumes that homes give up {shifted:,.1f} kWh of their consumption."
-        + "\n  Money is in cents."
-        * (not money.currency)
-    )
+    notes = [
+        "* For comparison: Commonwatt can run only the others as a market.",
+        f"game-response assumes that homes give up {shifted:,.1f} kWh of their consumption.",
+    ]
+    if not money.currency:
+        notes.append("Money is in cents.")
+    return "\n  ".join((f"{table(rows)}\n", *notes))
 
 
 def _batteries(assessment: "Assessment", money: Money) -> str:

@@ -120,12 +120,9 @@ class Building:
             shifted += float(fared.shifted_kwh.sum())
         # The market's tariff is rounded, so its saving is taken, and not its cost.
         announced = grid_cost(self.facility, as_announced(scenario.retail), as_announced(scenario.feed_in))
-        facility = grid_cost(self.facility, scenario.retail, scenario.feed_in) - (
-            announced - record.purchases.cost
-        )
-        return Bills(
-            self._by_month(facility), self._homes_alone - gains, record.purchases.bought_kwh, shifted
-        )
+        saved = announced - record.purchases.cost
+        facility = self._by_month(grid_cost(self.facility, scenario.retail, scenario.feed_in) - saved)
+        return Bills(facility, self._homes_alone - gains, record.purchases.bought_kwh, shifted)
 
     def play(self, battery: BatteryTerms | None = None) -> Record:
         """The scenario's market at the paper's price, with the capped cost and everyone present and honest."""

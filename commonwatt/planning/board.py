@@ -38,10 +38,8 @@ def board_page(assessment: Assessment, energy: Energy, days: list[Day], tables: 
 
 
 def _savings(assessment: Assessment, money: Money) -> Iterator[page.Part]:
-    savings, meanings = (
-        {scheme: assessment.savings(scheme) for scheme in _SHARING},
-        wording.meanings(assessment),
-    )
+    savings = {scheme: assessment.savings(scheme) for scheme in _SHARING}
+    meanings = wording.meanings(assessment)
     yield page.heading(f"What each way of sharing saves {wording.over(assessment.scenario)}")
     yield page.split_bars(
         ("Facilities", "Homes"),
@@ -86,14 +84,8 @@ def _evenness(assessment: Assessment, energy: Energy, money: Money) -> Iterator[
     for scheme in _SHARING:
         saved = assessment.savings(scheme)
         nothing = sum(not money.payable(cents) for cents in saved.homes.tolist())
-        rows.append(
-            (
-                TITLES[scheme],
-                *map(money.number, saved.spread),
-                f"{nothing:,}",
-                money.number(saved.equal_share),
-            )
-        )
+        share = money.number(saved.equal_share)
+        rows.append((TITLES[scheme], *map(money.number, saved.spread), f"{nothing:,}", share))
     yield page.table(rows, "narrow")
 
 

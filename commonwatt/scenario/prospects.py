@@ -40,12 +40,8 @@ def why_no_trade(
         if sellers.max() >= (min_sellers or 1):
             return None
     if not (most := int(sellers.max())):
-        price = (
-            "at the agreed price"
-            if agreement.sets_price
-            else "even at the retail price" + " less the fee" * bool(agreement.fee)
-        )
-        return f"no RU has energy that it would sell, {price}"
+        dearest_in_words = "at the agreed price" if agreement.sets_price else "even at the highest price"
+        return f"no RU has energy that it would sell, {dearest_in_words}"
     return (
         f"a trade needs {min_sellers:,} RUs that sell in the same slot ([market] min_sellers), and no slot has "
         f"more than {most:,}; add RUs that sell, or lower min_sellers, which hides less"

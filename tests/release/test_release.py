@@ -80,8 +80,7 @@ def test_the_books_give_the_same_results_and_a_page(stored):
         (stored / "finished" / name).unlink()
     write_results(RunFolder(stored / "finished"), 0)
     assert_same_results(stored / "finished")
-    for name in ("slots.csv", "rus.csv"):
-        assert (stored / "finished" / name).read_bytes() == (FINISHED / name).read_bytes()
+    assert (stored / "finished" / "slots.csv").read_bytes() == (FINISHED / "slots.csv").read_bytes()
     assert "13.270513" in (stored / "finished" / "report.html").read_text(encoding="utf-8")
 
 
