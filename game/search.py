@@ -44,6 +44,7 @@ class Slot:
 
     @property
     def grid_cost(self) -> float:
+        """`cost.grid_cost` without numpy, since a search asks for it in every round."""
         return self.retail * self.demand if self.demand >= 0 else max(self.feed_in, 0.0) * self.demand
 
 

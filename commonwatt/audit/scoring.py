@@ -8,6 +8,7 @@ from commonwatt.audit.inference import Guesses
 from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.attendance import Attendance
 
+SHARES = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
 TOLERANCE = 0.01
 DECOY = 1.25
 """A decoy for a home has the home's values times a factor, log-uniform between this and its inverse."""
@@ -35,8 +36,7 @@ class Score:
         return self.unattributed > self.lucky
 
     def shares(self) -> dict[str, float | None]:
-        fields = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
-        return {name: getattr(self, name) / self.cases if self.cases else None for name in fields}
+        return {name: getattr(self, name) / self.cases if self.cases else None for name in SHARES}
 
 
 def close(guess: Array, truth: Array) -> Flags:

@@ -64,7 +64,7 @@ def _schemes(assessment: "Assessment", money: Money) -> str:
         ("Scheme", "all bills", "facility saves", "homes save", "together", "shared (kWh)")
     ]
     for scheme, bills in assessment.bills.items():
-        saved = assessment.savings(scheme)
+        saved = assessment.savings[scheme]
         amounts = (bills.total, saved.facility, saved.homes.sum(), saved.total)
         rows.append(
             (scheme + " *" * (scheme in COMPARED_ONLY), *map(show, amounts), f"{bills.shared.sum():,.1f}")

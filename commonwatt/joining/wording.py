@@ -8,6 +8,7 @@ from commonwatt.money import Money
 from commonwatt.protocol.terms import Offers, Role
 from commonwatt.scenario.tables import Market
 from commonwatt.scenario.terms import search_of
+from commonwatt.words import counted
 
 _NAMES_SHOWN = 20
 _OFFERS: dict[Offers, tuple[str, ...]] = {
@@ -37,7 +38,7 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
     terms, market, names = community.terms, community.market, list(community.names.values())
     calendar, money = terms.calendar, Money(terms.currency)
     first, end = (f"{calendar.local(slot):%Y-%m-%d %H:%M}" for slot in (0, calendar.slots))
-    slots = f"{calendar.slots:,} slot{'s' * (calendar.slots > 1)} of {calendar.minutes} minutes"
+    slots = f"{counted(calendar.slots, 'slot')} of {calendar.minutes} minutes"
     more = f", and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
     offers = list(_OFFERS[market.offers])
     if market.offers == "blind":

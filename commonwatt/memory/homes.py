@@ -6,8 +6,9 @@ import numpy as np
 
 from commonwatt.errors import RunError
 from commonwatt.game import ru
-from commonwatt.game.arrays import Array, Flags, Integers, side_by_side
+from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.protocol.machine import MarketError
+from commonwatt.protocol.ru.household import stacked
 from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.scenario.model import Scenario
@@ -23,9 +24,8 @@ class Neighbourhood:
     def __init__(self, scenario: Scenario, responders: Mapping[str, Responder]) -> None:
         self._calendar, self._ids = scenario.calendar, [unit.id for unit in scenario.rus]
         self.households = [unit.household for unit in scenario.rus if unit.household]
-        self.k, self.generation, self.essential = (
-            side_by_side([getattr(home, name) for home in self.households])
-            for name in ("stated_k", "generation", "essential")
+        self.k, self.generation, self.essential = stacked(
+            self.households, "stated_k", "generation", "essential"
         )
         self.responders = {column: responders[ru] for column, ru in enumerate(self._ids) if ru in responders}
         self.present = _presence(scenario)

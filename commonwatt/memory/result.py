@@ -102,13 +102,7 @@ class Simulated(Result):
         scenario = self._record.scenario
         if scenario.battery is None:
             return None
-        slots = slots_of(
-            scenario.facility.net_demand,
-            scenario.retail,
-            scenario.feed_in,
-            scenario.market,
-            scenario.market.agreement,
-        )
+        slots = slots_of(scenario)
         homes = None if self._record.custom else [unit.household for unit in scenario.rus if unit.household]
         return four_cases(scenario.battery, scenario.calendar, slots, homes, self.baseline_cost, self.cost)
 

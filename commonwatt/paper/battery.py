@@ -12,7 +12,8 @@ from commonwatt.paper.sections import Claim, Number, Section
 from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.scenario.loader import load
 from commonwatt.scenario.model import Scenario
-from commonwatt.studies.solvers import SOURCES, Trades, exactly, homes_of, on_broker, slots_of
+from commonwatt.simulation.comparison import slots_of
+from commonwatt.studies.solvers import SOURCES, Trades, exactly, homes_of, on_broker
 
 TARIFF = [25] * 5 + [35] * 3 + [42] * 6 + [55] * 3 + [70] * 4 + [42] * 3
 """Cents per kWh for each hour. It is ours: the paper cites its tariff, and does not print it."""

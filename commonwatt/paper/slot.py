@@ -21,8 +21,9 @@ from commonwatt.runs.trace.reader import entries
 from commonwatt.scenario.loader import load
 from commonwatt.scenario.model import Scenario
 from commonwatt.simulation import api
+from commonwatt.simulation.comparison import slots_of
 from commonwatt.studies.measures import score
-from commonwatt.studies.solvers import SOURCES, exactly, homes_of, on_broker, slots_of, with_long_timeout
+from commonwatt.studies.solvers import SOURCES, exactly, homes_of, on_broker, with_long_timeout
 
 SIZES = (5, 10, 15, 20, 25)
 _DEVIATION = 2.0

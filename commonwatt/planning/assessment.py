@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -66,11 +67,15 @@ class Assessment:
     def lead(self) -> Scheme:
         return self.scenario.plan.scheme
 
-    def savings(self, scheme: Scheme) -> Savings:
-        before, after = self.bills["none"], self.bills[scheme]
-        return Savings(
-            float((before.facility - after.facility).sum()), (before.homes - after.homes).sum(axis=1)
-        )
+    @cached_property
+    def savings(self) -> dict[Scheme, Savings]:
+        before = self.bills["none"]
+        return {
+            scheme: Savings(
+                float((before.facility - after.facility).sum()), (before.homes - after.homes).sum(axis=1)
+            )
+            for scheme, after in self.bills.items()
+        }
 
     def as_dictionary(self) -> dict[str, Any]:
         names = [unit.name for unit in self.scenario.rus]

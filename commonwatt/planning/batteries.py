@@ -43,7 +43,7 @@ def paybacks(building: Building) -> Iterator[Payback]:
     plan = scenario.plan
     annuity = sum((1 + plan.discount) ** -year for year in range(1, plan.battery_years + 1))
     for capacity in plan.batteries:
-        battery, price = battery_of(capacity, scenario.battery), capacity * (plan.battery_cost or 0.0)
+        battery, price = battery_of(capacity, scenario.battery), plan.cost_of(capacity)
         saving = trials.saving(battery)
         yearly = saving / years_in(scenario.calendar)
         years = price / yearly if saving > NOISE else None
@@ -92,9 +92,13 @@ class _Trials:
         net = self._building.facility
         return list(map(_Stage, self._building.pool(self._scheme, net).by_slot(len(net)), net.tolist()))
 
+    @cached_property
+    def _days(self) -> list[tuple[range, slice]]:
+        return list(day_by_day(self._calendar.days()))
+
     def _moves(self, battery: Battery) -> Array:
         moves, level = [], 0.0
-        for today, seen in day_by_day(self._calendar.days()):
+        for today, seen in self._days:
             for kwh in cheapest_moves(battery, level, self._stages[seen], self._calendar.hours, len(today)):
                 moves.append(kwh)
                 level = battery.next_level(level, kwh)

@@ -38,7 +38,7 @@ def board_page(assessment: Assessment, energy: Energy, days: list[Day], tables: 
 
 
 def _savings(assessment: Assessment, money: Money) -> Iterator[page.Part]:
-    savings = {scheme: assessment.savings(scheme) for scheme in _SHARING}
+    savings = {scheme: assessment.savings[scheme] for scheme in _SHARING}
     meanings = wording.meanings(assessment)
     yield page.heading(f"What each way of sharing saves {wording.over(assessment.scenario)}")
     yield page.split_bars(
@@ -67,7 +67,7 @@ def _savings(assessment: Assessment, money: Money) -> Iterator[page.Part]:
 
 def _evenness(assessment: Assessment, energy: Energy, money: Money) -> Iterator[page.Part]:
     yield page.heading("How evenly it falls")
-    lead, text = assessment.savings(assessment.lead), "This is what single homes save on their own bills."
+    lead, text = assessment.savings[assessment.lead], "This is what single homes save on their own bills."
     if energy.solar.any() and not energy.solar.all() and assessment.lead != "none":
         with_panels, without = (
             money.amount(lead.homes[some].mean()) for some in (energy.solar, ~energy.solar)
@@ -82,7 +82,7 @@ def _evenness(assessment: Assessment, energy: Energy, money: Money) -> Iterator[
     amounts = (f"{what} ({money.unit})" for what in ("Least", "Middle", "Most"))
     rows = [("", *amounts, "Homes saving nothing", f"Equal share ({money.unit})")]
     for scheme in _SHARING:
-        saved = assessment.savings(scheme)
+        saved = assessment.savings[scheme]
         nothing = sum(not money.payable(cents) for cents in saved.homes.tolist())
         share = money.number(saved.equal_share)
         rows.append((TITLES[scheme], *map(money.number, saved.spread), f"{nothing:,}", share))
@@ -146,8 +146,6 @@ def _batteries(assessment: Assessment, money: Money) -> Iterator[page.Part]:
     rows = [("Battery", f"Cost ({unit})", f"Saving ({unit})", "Payback (years)", f"Net value ({unit})")]
     for each in assessment.batteries:
         years = "never" if each.payback_years is None else f"{each.payback_years:,.1f}"
-        cost, saving, value = map(
-            money.number, (each.capacity * (plan.battery_cost or 0), each.saving, each.npv)
-        )
+        cost, saving, value = map(money.number, (plan.cost_of(each.capacity), each.saving, each.npv))
         rows.append((f"{each.capacity:g} kWh, {each.power:.4g} kW", cost, saving, years, value))
     yield page.table(rows, "narrow")

@@ -59,7 +59,7 @@ def _page_of(ru: str) -> str:
 
 def _schemes(assessment: Assessment, energy: Energy) -> Iterator[Row]:
     for scheme, bills in assessment.bills.items():
-        saved = assessment.savings(scheme)
+        saved = assessment.savings[scheme]
         paid = bills.facility.sum(), bills.homes.sum(), bills.total
         savings = saved.facility, saved.homes.sum(), saved.total
         values = (
@@ -83,9 +83,8 @@ def _days(days: list[Day]) -> Iterator[Row]:
 
 
 def _homes(assessment: Assessment) -> Iterator[Row]:
-    savings = {scheme: assessment.savings(scheme) for scheme in assessment.bills}
     for home, unit in enumerate(assessment.scenario.rus):
-        for scheme, saved in savings.items():
+        for scheme, saved in assessment.savings.items():
             yield {
                 "name": unit.name,
                 "scheme": scheme,

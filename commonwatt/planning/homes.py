@@ -48,7 +48,9 @@ class HomePages:
     def __init__(self, assessment: Assessment) -> None:
         self._assessment, self._scenario = assessment, assessment.scenario
         self._money, self._months = Money(self._scenario.currency), assessment.building.months
-        self._savings = {scheme: assessment.savings(scheme) for scheme in SCHEMES[1:]}
+        self._labels = [
+            _label(month, slots, self._scenario.calendar) for month, slots in self._months.items()
+        ]
         self._meaning = f"{TITLES[assessment.lead]}: {wording.meanings(assessment)[assessment.lead]}"
 
     def html(self, home: int) -> str:
@@ -78,8 +80,7 @@ class HomePages:
         return page.Chart("Month", f"Saved ({money.unit})", series)
 
     def _by_month(self, months: Months) -> page.Markup:
-        labels = [_label(month, slots, self._scenario.calendar) for month, slots in self._months.items()]
-        amounts = zip([*labels, "Total"], [*np.transpose(months), np.sum(months, axis=1)], strict=True)
+        amounts = zip([*self._labels, "Total"], [*np.transpose(months), np.sum(months, axis=1)], strict=True)
         head = ("Month", *_in(self._money, "Bill before", "Bill after", "Your share", "Saved in all"))
         return page.table(
             [head, *((label, *map(self._money.number, row)) for label, row in amounts)], "narrow"
@@ -87,7 +88,8 @@ class HomePages:
 
     def _by_scheme(self, home: int) -> page.Markup:
         rows = [("", *_in(self._money, "On your own bill", "Your share", "Saved in all"))]
-        for scheme, saved in self._savings.items():
+        for scheme in SCHEMES[1:]:
+            saved = self._assessment.savings[scheme]
             own, share = saved.homes[home], saved.equal_share
             rows.append((TITLES[scheme], *map(self._money.number, (own, share, own + share))))
         return page.table(rows, "narrow")

@@ -82,7 +82,7 @@ def meanings(assessment: Assessment) -> dict[Scheme, str]:
 def answer(assessment: Assessment) -> list[str]:
     """Three sentences: how much, for whom, and what else would pay."""
     scenario, money, lead = assessment.scenario, Money(assessment.scenario.currency), assessment.lead
-    before, savings = assessment.bills["none"], assessment.savings(lead)
+    before, savings = assessment.bills["none"], assessment.savings[lead]
     rest = f"{_other_schemes(assessment, money)}{_best_battery(assessment)}."
     if not money.payable(savings.total):
         facility, homes = money.amount(before.facility.sum()), money.amount(before.homes.sum())
@@ -106,7 +106,7 @@ def answer(assessment: Assessment) -> list[str]:
 
 
 def _other_schemes(assessment: Assessment, money: Money) -> str:
-    totals = {scheme: money.payable(assessment.savings(scheme).total) for scheme in SCHEMES}
+    totals = {scheme: money.payable(assessment.savings[scheme].total) for scheme in SCHEMES}
     best = max((scheme for scheme in SCHEMES if scheme != "game-response"), key=totals.__getitem__)
     if totals[best] <= totals[assessment.lead]:
         return "No other way of sharing would save more with habits unchanged"
@@ -142,7 +142,7 @@ def assumptions(assessment: Assessment, energy: Energy) -> dict[str, str]:
     if assessment.batteries:
         plan, round_trip = scenario.plan, battery_of(1.0, scenario.battery).efficiency ** 2
         found["Batteries"] = (
-            f"Each costs {money.amount(plan.battery_cost or 0)} per kWh installed, and lasts "
+            f"Each costs {money.amount(plan.cost_of(1))} per kWh installed, and lasts "
             f"{counted(plan.battery_years, 'year')} with no ageing or upkeep. It gives back {round_trip:.0%} of what "
             "it takes, may charge from the grid, and is run as well as can be, knowing each day and the next in "
             f"advance. Later savings are discounted by {100 * plan.discount:g}% a year."

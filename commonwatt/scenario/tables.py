@@ -110,6 +110,10 @@ class Plan(Table):
         default=0.04, ge=0, lt=1, description="a yearly rate from 0 to below 1: 0.04 is 4%"
     )
 
+    def cost_of(self, capacity: float) -> float:
+        """Of a battery, installed."""
+        return capacity * (self.battery_cost or 0.0)
+
 
 class Faults(Table):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.series.source import Remarks
-from commonwatt.series.text import count
 from commonwatt.series.zones import DAY, HOUR, Seconds
+from commonwatt.words import counted
 
 _SURGE = 10  # a counter never runs this many times faster than it does when busy
 _JUMP_KW = 50  # below this, a surge that stays may be a car that charges
@@ -25,7 +25,7 @@ def energy_between(
     energy = counter.energy(_JUMP_KW / to_kwh / HOUR)
     for (event, outcome), rows in counter.events.items():
         remarks.notes.append(
-            f"the counter has {count(len(rows), event)}, from line {lines[rows[0]]}: {outcome}"
+            f"the counter has {counted(len(rows), event)}, from line {lines[rows[0]]}: {outcome}"
         )
     if (counter.rises < 0).sum() > max(2, (counter.rises > 0).sum() / 2):
         remarks.warnings.append("the values fall too often for a counter; check `cumulative`")
@@ -75,8 +75,8 @@ class _Counter:
                 else:
                     break
         energy = np.diff(readings)
-        for row, counted in after_fall.items():
-            energy[row - 1] = counted
+        for row, kwh in after_fall.items():
+            energy[row - 1] = kwh
         # A logger may repeat a stale reading and then catch up, so a rise has had since the last change.
         moved = np.flatnonzero(energy != 0)
         rates = energy[moved] / np.diff(self.times[moved + 1], prepend=self.times[0])

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from commonwatt.errors import InputError
 from commonwatt.series.counters import energy_between
 from commonwatt.series.source import Remarks, Source
-from commonwatt.series.text import count
 from commonwatt.series.timeline import Timeline, spacing, usual_step
 from commonwatt.series.units import Unit
 from commonwatt.series.zones import DAY, HOUR, Seconds, local, standard_time, zone_changing_at
+from commonwatt.words import counted
 
 Index = NDArray[np.intp]
 
@@ -178,7 +178,7 @@ def _distinct(
     elif not same.all():
         advice = "their values differ; remove one, or set `where`, `timezone` or `time_column`"
     else:
-        remarks.notes.append(f"dropped {count(len(again), 'row')} that repeat others, from line {lines[b]}")
+        remarks.notes.append(f"dropped {counted(len(again), 'row')} that repeat others, from line {lines[b]}")
         return np.delete(rows, again + 1)
     raise InputError(f"lines {lines[a]} and {lines[b]} are for the same time: {advice}")
 

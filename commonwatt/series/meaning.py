@@ -16,10 +16,11 @@ from commonwatt.errors import InputError
 from commonwatt.series.intervals import Column, Intervals
 from commonwatt.series.source import Kind, Remarks, Source
 from commonwatt.series.table import Table
-from commonwatt.series.text import count, plain, quote, words
+from commonwatt.series.text import plain, quote, words
 from commonwatt.series.timing import is_time_field
 from commonwatt.series.units import Unit, names_a_price, sounds_like_price, unit_in
 from commonwatt.series.zones import DAY, HOUR
+from commonwatt.words import counted
 
 
 def _any_of(*patterns: str) -> re.Pattern[str]:
@@ -152,7 +153,7 @@ def without_negatives(intervals: Intervals, kind: Kind, start: int, end: int, re
                 "For a net flow, set `column` to a gross one; for a reversed sign, set scale = -1"
             )
         remarks.notes.append(
-            f"{count(int(negative.sum()), 'slightly negative value')} read as zero, "
+            f"{counted(int(negative.sum()), 'slightly negative value')} read as zero, "
             f"from line {intervals.lines[negative.argmax()]}"
         )
     return replace(intervals, values=np.maximum(intervals.values, 0))

@@ -23,10 +23,11 @@ from commonwatt.series.slots import Gap, add_up, find_gaps, join_turns, merged
 from commonwatt.series.source import Kind, Remarks, Source
 from commonwatt.series.stamps import Timing
 from commonwatt.series.table import Table
-from commonwatt.series.text import count, naming, printable, quote
+from commonwatt.series.text import naming, printable, quote
 from commonwatt.series.timeline import Timeline, build_timeline, share_step
 from commonwatt.series.timing import find_timing
 from commonwatt.series.zones import DAY, HOUR, named_zone, show
+from commonwatt.words import counted
 
 _Time = tuple[Timing | None, Timeline | None, Remarks]
 _FILES_KEPT, _BYTES_KEPT = 4, 1_000_000
@@ -273,7 +274,7 @@ def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> 
     filled = int((missing > 0).sum())
     if gaps:
         remarks.notes.append(
-            f'gaps = "{source.gaps}" filled {count(filled, "slot")}, from {show(gaps[0].start, zone)}'
+            f'gaps = "{source.gaps}" filled {counted(filled, "slot")}, from {show(gaps[0].start, zone)}'
         )
     if whole.timeline is None:
         _remark_on_sequence(whole.rows, calendar, remarks)
@@ -293,7 +294,7 @@ def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> 
     span = f"{show(intervals.start[0], zone)} to {show(intervals.end[-1], zone)}"
     description = (
         f"{printable(source.file)}, {whole.label}: {whole.unit_as_read(source.scale)}, "
-        f"{count(len(whole.tracks[0].start), 'row')} of {intervals.step / 60:g} min, "
+        f"{counted(len(whole.tracks[0].start), 'row')} of {intervals.step / 60:g} min, "
         f"{span}; in the run, {size.strip()}"
     )
     drawn = profile.draw(day, whole.level_unit)
@@ -314,7 +315,7 @@ def _refuse_gaps(
     if first.line:
         cause = f"line {first.line} has no value"
     elif whole.timeline is None:
-        cause = f"the file has {count(len(intervals.start), 'value')} for {count(calendar.slots, 'slot')}"
+        cause = f"the file has {counted(len(intervals.start), 'value')} for {counted(calendar.slots, 'slot')}"
     else:
         cause = (
             "no row covers it"

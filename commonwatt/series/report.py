@@ -14,8 +14,9 @@ from commonwatt.series.patterns import one_year
 from commonwatt.series.reader import FileSeries, Reader
 from commonwatt.series.slots import find_gaps, merged, resample
 from commonwatt.series.source import Kind, Source
-from commonwatt.series.text import count, naming, printable
+from commonwatt.series.text import naming, printable
 from commonwatt.series.zones import local, on_clock
+from commonwatt.words import counted
 
 _FORMATS = {"yearly": "--%m-%dT%H:%M:%S", "daily": "%H:%M:%S"}  # ISO 8601 without a year, and without a date
 _MOST_POINTS = 40_000  # a year of quarter hours
@@ -111,7 +112,7 @@ def report(source: Source, kind: Kind | None = None) -> Report:
     if gaps:
         where = f"line {gaps[0].line}" if gaps[0].line else _when(whole, gaps[0].start)
         outcome = "left out" if source.gaps == "error" else f'filled by "{source.gaps}"'
-        lines.append(("gaps", f"{count(missing, 'interval')}, {outcome}; the first is at {where}"))
+        lines.append(("gaps", f"{counted(missing, 'interval')}, {outcome}; the first is at {where}"))
     else:
         lines.append(("gaps", "none"))
     size = f"{figure:,.3f} kWh" if intervals.amounts else f"{figure:,.4f} {whole.level_unit}"

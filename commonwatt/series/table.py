@@ -17,8 +17,9 @@ from commonwatt.series.formats.sheet import Declared, Sheet
 from commonwatt.series.numbers import Hints, evident_mark, parse_numbers
 from commonwatt.series.source import Remarks, Wanted
 from commonwatt.series.stamps import hour_ranges
-from commonwatt.series.text import count, fold, listing, plain, quote
+from commonwatt.series.text import fold, listing, plain, quote
 from commonwatt.series.units import is_unit
+from commonwatt.words import counted
 
 _SUMMARY = re.compile(
     r"(grand |sub-?|daily )?(totals?|totaa?le?|sum|summe|gesamt|average|mean|max|min)\b", re.I
@@ -98,8 +99,8 @@ def counts_columns(row: list[str]) -> bool:
     """A heading such as `,0,1` or `Date,1,2,...,24`."""
     if len(row) > 1 and not row[0] and row[1:] == [str(n) for n in range(len(row) - 1)]:
         return True
-    counted = [cell for cell in row if cell.isdigit()] if len(row) > 24 else []
-    ascending = len(counted) >= 24 and counted == [str(n + (counted[0] == "1")) for n in range(len(counted))]
+    digits = [cell for cell in row if cell.isdigit()] if len(row) > 24 else []
+    ascending = len(digits) >= 24 and digits == [str(n + (digits[0] == "1")) for n in range(len(digits))]
     return ascending and not any(classify(cell) is Cell.DATE for cell in row[:10])
 
 
@@ -183,7 +184,7 @@ class Table:
         for row, line in zip(self.rows, self.lines, strict=True):
             if len(row) > len(self._heading) and re.fullmatch(r"\d[\d.]*", row[len(self._heading)]):
                 raise InputError(
-                    f"line {line}: has {len(row)} cells under {count(len(self._heading), 'heading')}; "
+                    f"line {line}: has {len(row)} cells under {counted(len(self._heading), 'heading')}; "
                     "name every column, and put numbers that hold commas in quotation marks"
                 )
 
@@ -191,7 +192,7 @@ class Table:
         if indices:
             line, text = self.sheet.lines[indices[0]], " ".join(self.sheet.rows[indices[0]])
             self.remarks.notes.append(
-                f"skipped {count(len(indices), 'line')} {where}, from line {line}: {quote(text)}"
+                f"skipped {counted(len(indices), 'line')} {where}, from line {line}: {quote(text)}"
             )
 
     @cached_property

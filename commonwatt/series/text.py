@@ -109,7 +109,3 @@ def listing(items: Iterable[str], limit: int = 12) -> str:
     every = list(items)
     rest = f" and {len(every) - limit:,} more" if len(every) > limit else ""
     return ", ".join(every[:limit]) + rest
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from commonwatt.audit.scoring import SHARES
 from commonwatt.audit.verdict import PAIRS, PARTIES
 from commonwatt.game.agreement import worth
 from commonwatt.game.arrays import Values
@@ -26,14 +27,13 @@ MEASURES = (
     ),
     *("acting_gain", "rounds", "degraded_slots", "cash_gain"),
 )
-_FIELDS = ("attributed", "attributed_chance", "unattributed", "unattributed_chance")
 AUDIT_SCORES = {
     **{
         f"audit_{who.replace('+', '_')}_{field}": (who, "k", field)
         for who in (*PARTIES, *PAIRS)
-        for field in _FIELDS
+        for field in SHARES
     },
-    **{f"audit_sfc_generation_{field}": ("sfc", "generation", field) for field in _FIELDS},
+    **{f"audit_sfc_generation_{field}": ("sfc", "generation", field) for field in SHARES},
 }
 """Each column that `--audit` adds: whose score it is, of what, and its field in the audit."""
 RU_MEASURES = ("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience", "cash_gain")

@@ -12,20 +12,22 @@ import numpy as np
 from commonwatt.agents.folder import STORE
 from commonwatt.agents.store import reading
 from commonwatt.errors import RunError
-from commonwatt.game.arrays import Array, side_by_side
+from commonwatt.game.arrays import Array
 from commonwatt.game.dispatch import daily_plans
 from commonwatt.game.equilibrium import blind, blind_curve, supply
 from commonwatt.game.pricing import Deal, deal_of, group_prices
 from commonwatt.game.search import Curve, Slot
 from commonwatt.memory.market import settle
 from commonwatt.memory.pricing import Pricing
+from commonwatt.protocol.ru.household import stacked
 from commonwatt.protocol.ru.response import Response
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.runs.folder import RunFolder
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import groups_of
-from commonwatt.simulation import api, comparison
+from commonwatt.simulation import api
+from commonwatt.simulation.comparison import slots_of
 
 Solver = Literal["memory", "broker", "exact"]
 PriceGroups = Literal["single", "group", "ru"]
@@ -65,13 +67,7 @@ class Trades:
 
 
 def homes_of(scenario: Scenario) -> Homes:
-    series = ([getattr(unit.household, name) for unit in scenario.rus] for name in Homes._fields)
-    return Homes(*map(side_by_side, series))
-
-
-def slots_of(scenario: Scenario, battery: Array | float = 0.0) -> list[Slot]:
-    market, demand = scenario.market, scenario.facility.net_demand + battery
-    return comparison.slots_of(demand, scenario.retail, scenario.feed_in, market, market.agreement)
+    return Homes(*stacked([unit.household for unit in scenario.rus if unit.household], *Homes._fields))
 
 
 def with_long_timeout(scenario: Scenario) -> Scenario:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.game import ru
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, side_by_side
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.machine import MarketError
 from commonwatt.protocol.ru.response import Home, Responder, Sale
@@ -64,3 +64,8 @@ class Household:
             Sale(calendar.local(index), None if math.isnan(price) else price, *amounts)
             for index, (price, *amounts) in zip(window, rows, strict=True)
         ]
+
+
+def stacked(homes: Sequence[Household], *series: str) -> list[Array]:
+    """Each of the named series, by slot and RU."""
+    return [side_by_side([getattr(home, name) for home in homes]) for name in series]

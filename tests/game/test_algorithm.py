@@ -9,7 +9,8 @@ import commonwatt
 from commonwatt.game.algorithm import algorithm_1
 from commonwatt.game.equilibrium import blind
 from commonwatt.game.search import Slot
-from commonwatt.studies.solvers import homes_of, on_broker, slots_of
+from commonwatt.simulation.comparison import slots_of
+from commonwatt.studies.solvers import homes_of, on_broker
 from tests.support import community
 from tests.support.economics import random_community
 

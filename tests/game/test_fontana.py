@@ -9,7 +9,8 @@ from commonwatt.game.battery import Battery
 from commonwatt.game.dispatch import Outlook, Settings, plan
 from commonwatt.game.equilibrium import blind, blind_curve, exact
 from commonwatt.game.search import least_cost
-from commonwatt.studies.solvers import homes_of, slots_of
+from commonwatt.simulation.comparison import slots_of
+from commonwatt.studies.solvers import homes_of
 from tests.support import SHARED, needs_shared
 from tests.support.economics import blind_days, probed
 

@@ -19,8 +19,9 @@ from commonwatt.errors import InputError
 from commonwatt.series.formats.sheet import MAX_DEPTH, Declared, Sheet, Tally, check_blocks, too_deep
 from commonwatt.series.numbers import Stored
 from commonwatt.series.source import Remarks
-from commonwatt.series.text import count, quote
+from commonwatt.series.text import quote
 from commonwatt.series.units import Unit
+from commonwatt.words import counted
 
 _FLOWS = {1: ("delivered", "forward", "import"), 19: ("received", "reverse", "export"), 4: ("net",)}
 _UNITS = {72: Unit("Wh", "energy", 1e-3), 38: Unit("W", "power", 1e-3)}
@@ -171,7 +172,11 @@ def _sheet(channel: _Channel, records: list[tuple[int, list[str]]], quality: Cou
     if channel.commodity not in _ELECTRICITY:
         unit = Unit(f"{unit.name} of gas, water or heat", "other", 1.0)
     notes, warnings = (
-        [f"the file marks {count(quality[n], 'value')} as {word}" for n, word in words.items() if quality[n]]
+        [
+            f"the file marks {counted(quality[n], 'value')} as {word}"
+            for n, word in words.items()
+            if quality[n]
+        ]
         for words in (_ESTIMATED, _DOUBTFUL)
     )
     counter = channel.accumulation in _COUNTERS and unit.measure == "energy"

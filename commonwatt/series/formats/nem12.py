@@ -18,8 +18,9 @@ from commonwatt.series.formats.sheet import Declared, Sheet, Tally, check_blocks
 from commonwatt.series.numbers import Stored, is_missing
 from commonwatt.series.source import Remarks
 from commonwatt.series.stamps import day_number
-from commonwatt.series.text import count, plain, quote
+from commonwatt.series.text import plain, quote
 from commonwatt.series.units import Unit, exact_unit
+from commonwatt.words import counted
 
 _QUALITY = re.compile(r"[AEFNSV](\d\d)?", re.I)
 _NOT_MEASURED = {"E": "estimated", "S": "substituted", "F": "substituted for good"}
@@ -99,7 +100,7 @@ def _day(line: int, row: list[str], channel: _Channel) -> _Day:
     flag = next((field for field in range(2, len(row)) if _QUALITY.fullmatch(row[field])), len(row))
     if flag - 2 != channel.intervals:
         raise InputError(
-            f"line {line}: has {count(flag - 2, 'value')}, but its 200 record says {channel.intervals} a day"
+            f"line {line}: has {counted(flag - 2, 'value')}, but its 200 record says {channel.intervals} a day"
         )
     quality = [cell_of(row, flag)[:1].upper()] * channel.intervals
     midnight = datetime(1970, 1, 1) + timedelta(number)
@@ -120,10 +121,12 @@ def _sheet(suffix: str, days: list[_Day], tally: Tally) -> Sheet:
     latest = {(day.channel.nmi, day.date): day.updated for day in sorted(days, key=lambda day: day.updated)}
     current = [day for day in days if day.updated == latest[day.channel.nmi, day.date]]
     if len(current) < len(days):
-        remarks.notes.append(f"dropped {count(len(days) - len(current), 'day')} that a later update replaces")
+        remarks.notes.append(
+            f"dropped {counted(len(days) - len(current), 'day')} that a later update replaces"
+        )
     flags = Counter(flag for day in current for flag in day.quality)
     remarks.notes += [
-        f"the file marks {count(flags[flag], 'value')} as {word}"
+        f"the file marks {counted(flags[flag], 'value')} as {word}"
         for flag, word in _NOT_MEASURED.items()
         if flags[flag]
     ]
