@@ -1,7 +1,7 @@
 """A statement for people: the same words and tables for the terminal and the page, and its rows for CSV."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time
 from itertools import groupby
 from operator import attrgetter
@@ -34,8 +34,8 @@ from commonwatt.words import counted
 _TITLE = "Commonwatt statement"
 _SLOTS_CHARTED = 200
 """A longer chart has a value for each day."""
-_FIRST_COLUMNS = 5
-"""These mark a file as a statement's. An earlier release wrote fewer columns after them."""
+_LATER_COLUMNS = ("cash_gain", "mean_price", "generation_kwh", "fees")
+"""An earlier release's CSV lacks these, which come last, and is a statement all the same."""
 _OFFERS: dict[Offers, str] = {
     "blind": "Offers under three masks, which no party can read by itself",
     "masked": "Offers under masks, which cancel only in the sum of this home's group",
@@ -280,20 +280,18 @@ def write_rows(s: Statement, path: Path) -> None:
         assert isinstance(s, TrusteeStatement)
         model, rows = Opened, s.opened
     columns = [name for name in model.model_fields if name != "payable"]  # The rows hold exact cents.
-    _write_table(path, columns, map(dict, rows))
+    _replaceable(path, ",".join(name for name in columns if name not in _LATER_COLUMNS))
+    with writing(path):
+        write_csv(path, columns, map(dict, rows))
 
 
 def write_slots(s: Statement, path: Path) -> None:
     columns = ["start", *s.by_slot]
     starts = (s.calendar.local(slot).isoformat() for slot in range(s.settled_slots))
     rows = zip(starts, *s.by_slot.values(), strict=True)
-    _write_table(path, columns, (dict(zip(columns, row, strict=True)) for row in rows))
-
-
-def _write_table(path: Path, columns: list[str], rows: Iterable[Mapping[str, object]]) -> None:
-    _replaceable(path, ",".join(columns[:_FIRST_COLUMNS]))
+    _replaceable(path, ",".join(columns) + "\n")
     with writing(path):
-        write_csv(path, columns, rows)
+        write_csv(path, columns, (dict(zip(columns, row, strict=True)) for row in rows))
 
 
 def _replaceable(path: Path, mark: str) -> None:

@@ -290,6 +290,19 @@ def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path
         write(joined.statements["flat-1"], joined.folders["flat-1"] / "secrets.json")
 
 
+@pytest.mark.parametrize(
+    ("write", "party", "heading"),
+    [
+        (layout.write_slots, "grid", "start,grid_kwh,solar_kwh"),
+        (layout.write_rows, "sfc", "month,demand_kwh,bought_kwh,grid_kwh,paid_to_rus,notes"),
+    ],
+)
+def test_a_table_that_only_begins_like_a_statement_is_kept(markets, tmp_path, write, party, heading):
+    (tmp_path / "mine.csv").write_text(f"{heading}\n")
+    with pytest.raises(InputError, match="is not a statement"):
+        write(markets("blind").statements[party], tmp_path / "mine.csv")
+
+
 def test_a_statement_replaces_one_with_an_earlier_releases_columns(markets, tmp_path):
     (tmp_path / "s.csv").write_text("month,sold_kwh,revenue,gain,invoice\n")
     layout.write_rows(markets("blind").statements["flat-1"], tmp_path / "s.csv")
