@@ -54,6 +54,11 @@ class Party(Pinned):
         )
 
 
+class Blur(Pinned):
+    scale: float
+    draw: float = Field(repr=False, allow_inf_nan=False, ge=-200, le=200)
+
+
 class Secrets(Pinned):
     version: Literal[1] = 1
     password: str = Field(repr=False)
@@ -63,6 +68,8 @@ class Secrets(Pinned):
     signing_key: str | None = Field(default=None, repr=False)
     user: str | None = None
     """Its login, which no other community on the same broker has. Without one, its id serves."""
+    blur: Blur | None = None
+    """Of a home that joined with one."""
 
     @staticmethod
     def new(party: str, signs: bool, unique_login: bool = True) -> tuple["Secrets", PublicKeys]:

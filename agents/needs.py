@@ -17,7 +17,7 @@ from commonwatt.protocol.units import PER_CENT
 
 # Bytes of JSON, each with its comma.
 _NUMBER, _PRICE, _STAMP = 21, 10, 11
-_FRAME, _AUTH, _SIGNATURE = 100, 200, 110
+_FRAME, _AUTH, _SIGNATURES = 100, 200, 600
 _TRIED, _SETTLED = 190, 380
 _NAMED_IN_A_RETRY = 100
 
@@ -43,7 +43,7 @@ def needs_of(
     rus = [ru for members in groups.values() for ru in members]
     names = rus if terms.blind else list(groups)
     left_out = size(names, NAME_AND_REASON)
-    award = slots * (_STAMP + _PRICE + _NUMBER + 3) + (_SIGNATURE if terms.blind else 0)
+    award = slots * (_STAMP + _PRICE + _NUMBER + 3) + (_SIGNATURES if terms.blind else 0)
     owed = sum(len(group) + 4 + _NUMBER for group in groups)
     result = slots * _SETTLED if observed else 0
     usual = [_tariff(retail, feed_in), award, slots * (_STAMP + _NUMBER) + owed, result]
@@ -51,9 +51,16 @@ def needs_of(
     if terms.blind:
         outcome = award + 2 * slots * _NUMBER
         counts = _fullest_window(terms, terms.blind.margin, terms.blind.step, retail, feed_in) or [1]
-        search, check = (largest_message(counts, terms.blind.homes, checking) for checking in (False, True))
-        usual += [outcome, _base64(16 * sum(counts)), _base64(search) + _FRAME]
-        worst += [outcome + left_out, _base64(check) + _FRAME]
+        search, check = (
+            largest_message(sum(counts), terms.blind.homes, checking) for checking in (False, True)
+        )
+        bid, holding = _base64(16 * sum(counts)) + _SIGNATURES, _base64(32 * len(rus))
+        usual += [outcome, bid, holding, _base64(check if terms.blind.max_offer else search) + _FRAME]
+        worst += [
+            outcome + 2 * left_out + _base64(8 * slots * len(rus)),
+            holding + left_out,
+            _base64(check) + _FRAME,
+        ]
     else:
         at_once, in_all = 1, 1
         if isinstance(setup, SfcSetup) and setup.search == "probe":

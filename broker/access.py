@@ -28,14 +28,20 @@ _ROUNDS: Table = {
     "search": (("sfc",), ()),
 }
 _BLIND: Table = {
+    "pairs": (_THREE, _THREE),
+    "demand": (("sfc",), ("grid", "trustee")),
     "ask": (("sfc",), ("ru",)),
-    "demand": (("sfc",), ("trustee",)),
     "reminder": (("trustee",), ("ru",)),
-    "bid": (("ru",), ("trustee",)),
+    "relay": (_THREE, ("ru",)),
+    "bid": (("ru",), _THREE),
+    "holding": (_THREE, _THREE),
+    "copy": (_THREE, _THREE),
     "pin": (("trustee",), ("sfc", "grid")),
+    "vote": (_THREE, _THREE),
     "share": (_THREE, _THREE),
     "stall": (_THREE, _THREE),
-    "opening": (("grid", "trustee"), ("grid", "trustee")),
+    "check": (_THREE, _THREE),
+    "opening": (_THREE, _THREE),
     "outcome": (("trustee",), ("sfc", "grid")),
 }
 TABLE = _ALWAYS | _ROUNDS | _BLIND

@@ -47,6 +47,14 @@ def calibrate(load: Values, reference_price: Values, essential_share: Values) ->
     return np.asarray(reference_price * (1.0 + measured)), np.asarray(essential_share * measured)
 
 
+def blurred(k: Values, draw: Values) -> Array:
+    """The `k` that a home acts on. With one Laplace `draw` for all time, that is metric differential privacy.
+
+    See Chatzikokolakis, Andrés, Bordenabe and Palamidessi (PETS 2013). The metric is |ln(k1 / k2)|.
+    """
+    return np.asarray(k * np.exp(draw))
+
+
 def outcome(
     k: Values,
     generation: Values,
@@ -66,7 +74,7 @@ def outcome(
     alone = best_response(export_price, k, generation, essential)
     traded = ~np.isnan(price)
     sold = np.where(traded, share * offered, np.zeros_like(alone))
-    consumption = np.minimum(alone, generation - sold)
+    consumption = np.clip(generation - sold, 0.0, alone)  # Only a liar sells more than it generates.
     paid = np.where(traded, price, 0.0)
     cash_gain = (paid - export_price) * sold + 0.0
     achieved = utility(k, generation, consumption, export_price) + cash_gain

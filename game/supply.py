@@ -9,7 +9,7 @@ from commonwatt.game.agreement import TICKS
 from commonwatt.game.arrays import Array, Flags
 from commonwatt.game.search import Curve, Slot, best
 
-Absence = Literal["silent", "away", "refused", "impossible"]
+Absence = Literal["silent", "away", "refused", "impossible", "unpinned"]
 
 _NOISE = 1e-7
 """kWh: above the error of a float, below one milliwatt-hour."""

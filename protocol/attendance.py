@@ -1,4 +1,4 @@
-"""The community as the SFC or the trustee knows it: who is in which group, and who is expected to answer."""
+"""The community as a party that waits for RUs knows it: who is in which group, and who is expected to answer."""
 
 import numpy as np
 

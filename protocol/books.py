@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
-from commonwatt.protocol.messages import Award, Order, Outcome, Pin, Price, Result
+from commonwatt.protocol.messages import Award, Bid, Holding, Order, Outcome, Pin, Price, Result, Trouble
 
 T = TypeVar("T")
 
@@ -129,6 +129,9 @@ class StoredSale(Record):
     left_out: int = 0
     """Slots in which it was not counted."""
     answered: bool = False
+    billed: bool = False
+    """Whether the three bill it from shares. Otherwise the RU's invoice is what it is paid by."""
+    trouble: Trouble = Trouble()
 
     @model_validator(mode="after")
     def _has_every_slot(self) -> "StoredSale":
@@ -154,8 +157,19 @@ SALES = Table("sales", StoredSale)
 ANSWERS = Table("answers", Answers)
 OWN_BIDS = Table("own-bids", StoredBid)
 """Blind: what a response function answered. They are kept, since the audit cannot work them out again."""
+SENT_BIDS = Table("sent-bids", str)
+"""Blind: the digest of the one bid that the RU may send for a window."""
 RECEIPTS = Table("receipts", str)
 """The month's name, by its number in the run."""
+
+
+class Bill(NamedTuple):
+    kwh: int
+    cents: int
+
+
+OWN_BILLS = Table("own-bills", Bill)
+"""Blind: what the grid says that it will pay, by the number of the last month covered."""
 
 # The grid.
 
@@ -185,34 +199,78 @@ class Cleared(Record):
         return self.agreed or not self.missing
 
 
+class BilledMonth(Record):
+    """Blind: what a month's awards come to, without any from before an upgrade, which are invoiced instead."""
+
+    month: str
+    kwh: float
+    cents: float
+    whole: bool
+    """Whether that is all of them."""
+
+
+class Payout(Record):
+    """Blind: each RU's bill for one month, or for several if they had few trades."""
+
+    months: tuple[str, ...]
+    bills: dict[str, Bill]
+    impossible: tuple[str, ...]
+    """The RUs whose bills no honest offers could give."""
+
+
 ORDERS = Table("orders", Order)
 INVOICES = Table("invoices", StoredInvoice)
 CLEARED = Table("cleared", Cleared)
+BILLED_MONTHS = Table("billed-months", BilledMonth)
+PAYOUTS = Table("payouts", Payout)
+CHECK_INVOICES = Table("check-invoices", StoredInvoice)
+"""Blind: what each RU makes its own bill."""
 
 # The three that compute in a blind market.
 
 
-class StoredHalf(Record):
-    """The grid's or the trustee's half of an attempt's answer, in base64, and the other's once it is known."""
+class Signed(Record):
+    """What a party has said of the open window, and so can never say otherwise."""
 
-    pin: Pin
-    answer: str
-    supply: str
-    other: str | None = None
+    slot: int
+    demand: tuple[float, ...] | None = None
+    holding: Holding | None = None
+    pin: Pin | None = None
+    outcome: Outcome | None = None
+
+
+class Attempts(Record):
+    latest: int = -1
+    begun: int = 0
+    failed: tuple[int, ...] = ()
+
+    @property
+    def trouble(self) -> Trouble:
+        return Trouble(max(self.begun - 1, len(self.failed)), len(self.failed))
 
 
 class Check(Record):
-    """A range check. It counts from its start, before any culprit is known."""
+    """A range check that a total called for, or that named a home."""
 
     month: str
     culprits: tuple[str, ...] = ()
 
 
-PIN = Table("pin", Pin)
-"""The latest attempt that the party has begun."""
-HALF = Table("half", StoredHalf)
+SIGNED = Table("signed", Signed)
+HELD_BIDS = Table("held-bids", dict[str, Bid])
+"""The open window's, by RU: under 0 those that came from the RUs, and under 1 the copies that count."""
+CERTIFIED = Table("certified", dict[str, str])
+"""The keys of the RUs that a window was the first to count."""
+ATTEMPTS = Table("attempts", Attempts)
+BILL_ATTEMPTS = Table("bill-attempts", Attempts)
+"""By the number of the last month covered."""
 CHECKS = Table("checks", Check)
-BIDS = Table("bids", dict[str, str])
-"""The trustee's: the masked words of the homes that are pinned."""
 OUTCOMES = Table("outcomes", Outcome)
-"""The trustee's: all that was opened."""
+"""All that was opened."""
+SOLD = Table("sold", str)
+"""The masked offers at a window's prices, by RU counted and slot traded, in base64. Bills are made from them."""
+
+EARLIER_PIN = Table("pin", Pin)
+"""The last that a party took part in before it upgraded."""
+EARLIER = (EARLIER_PIN, Table("half", object), Table("bids", object))
+"""What version 2 kept of its open window."""

@@ -1,6 +1,6 @@
 """The slots of a run. A slot is an index inside a party, and its start in UTC seconds on the wire."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from datetime import date, datetime
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -72,3 +72,8 @@ def month_ends(calendar: Calendar) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """The months' names, and the slot that follows each."""
     months = calendar.months()
     return tuple(months), tuple(slots.stop for slots in months.values())
+
+
+def month_of(calendar: Calendar, index: int) -> str:
+    months, ends = month_ends(calendar)
+    return months[bisect_right(ends, index)]

@@ -1,4 +1,4 @@
-"""The timeout of a party that waits for RUs: the SFC, or in a blind market the trustee.
+"""The timeout of a party that waits for RUs: the SFC, or in a blind market each of the three.
 
 It counts unanswered retries rather than seconds, and only those that provably reached the broker: with each
 retry the party publishes a beat, and must hear it back. So neither a busy process nor the party's own dead link

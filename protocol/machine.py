@@ -72,6 +72,10 @@ class Machine(ABC):
     def waiting_for(self) -> str:
         """What the party waits for, in words, so that it never hangs in silence. Empty if for nobody."""
 
+    def follow(self, now: float) -> list[Out]:
+        """Called when another part of the same party has moved on."""
+        return []
+
     def out(self, message: Message, reader: str | None = None) -> Out:
         return Out(topics.topic(message.kind, self.me, reader), message)
 
@@ -142,8 +146,7 @@ class Follower(Machine):
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
         was_done = self.done
         out = self._on_call(message, now) if isinstance(message, Call) else self.handle(sender, message, now)
-        while self._early and (early := self._early.pop(self.next, None)):
-            out += self.handle(SFC, early, now)
+        out += self.take_early(now)
         if sender == SFC:
             self._heard = True
         if sender == SFC or self.done != was_done:
@@ -180,6 +183,15 @@ class Follower(Machine):
         if first < self.next + 2 * CATCH_UP * self.terms.horizon:
             self._early.setdefault(first, settlement)
         return self.ask_to_catch_up(now)
+
+    def can_settle(self, first: int) -> bool:
+        return first == self.next
+
+    def take_early(self, now: float) -> list[Out]:
+        out: list[Out] = []
+        while self._early and self.can_settle(self.next) and (early := self._early.pop(self.next, None)):
+            out += self.handle(SFC, early, now)
+        return out
 
     def ask_to_catch_up(self, now: float) -> list[Out]:
         return self.speak_up(now) if self.next < self.known else []

@@ -1,8 +1,8 @@
 """Every message of the protocol. Docstrings and descriptions here become the AsyncAPI document."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -21,9 +21,8 @@ Month = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}$", description="A loca
 Slots = Annotated[tuple[Stamp, ...], Field(min_length=1)]
 
 Base64 = Annotated[str, Field(description="Bytes, in base64.")]
-Confirmation = Annotated[
-    str, Field(max_length=88, description="The trustee's signature on an award's other fields, in base64.")
-]
+Signature = Annotated[str, Field(max_length=88, description="Ed25519, in base64.")]
+Hex32 = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", description="A key or a digest, in hex.")]
 
 Reason = Literal[
     "unknown-slot",
@@ -36,6 +35,7 @@ Reason = Literal[
     "unconfirmed",
 ]
 Stage = Literal["search", "check", "second-search"]
+Lack = Literal["pairs", "bids", "holding", "copies", "pin", "outcome"]
 
 
 class Frozen(BaseModel):
@@ -54,6 +54,9 @@ class Tariff(Message):
     start: Stamp
     retail: tuple[WirePrice, ...]
     feed_in: tuple[WirePrice, ...]
+    digests: Base64 | None = Field(
+        default=None, description="Blind: each block's digest. The roster holds the digest of them all."
+    )
 
 
 class Call(Message):
@@ -84,6 +87,7 @@ class Status(Message):
     beat: Count | None = Field(
         default=None, description="From the SFC, which checks its link by hearing it back."
     )
+    billing: bool | None = Field(default=None, description="Blind: the grid is still computing bills.")
 
 
 class Price(Message):
@@ -116,6 +120,43 @@ class Refusal(Message):
     reason: Reason
 
 
+class Endorsement(Frozen):
+    """Blind: the signature of one of the three on an award, and on its own counts for that window."""
+
+    abandoned: Count = Field(description="Attempts at the computation that it gave up.")
+    failed: Count = Field(description="Checks that failed.")
+    signature: Signature
+
+
+Endorsements = Annotated[dict[Id, Endorsement], Field(max_length=3, description="By signer.")]
+Confirmation = Annotated[
+    Signature,
+    Field(description="The trustee's signature. Alone, it serves for windows from before an upgrade."),
+]
+
+
+class Trouble(NamedTuple):
+    """What went wrong in computing a blind window, or in many."""
+
+    abandoned_attempts: int = 0
+    failed_checks: int = 0
+
+    @staticmethod
+    def of(endorsements: Mapping[str, Endorsement] | None) -> "Trouble":
+        """The highest counts that any of the three gives, so that none can hide a failure."""
+        given = (endorsements or {}).values()
+        return Trouble(
+            *map(max, zip(Trouble(), *((each.abandoned, each.failed) for each in given), strict=True))
+        )
+
+    @staticmethod
+    def total(each: Iterable["Trouble"]) -> "Trouble":
+        return Trouble(*map(sum, zip(Trouble(), *each, strict=True)))
+
+    def __str__(self) -> str:
+        return f"attempts abandoned: {self.abandoned_attempts:,}, checks failed: {self.failed_checks:,}"
+
+
 class Award(Message):
     """The settlement of one window. Each RU that was counted sells `share` of its offer at `price`."""
 
@@ -131,6 +172,7 @@ class Award(Message):
         description="Those not counted in any slot. Used only where `absent` would make the message too big.",
     )
     confirmation: Confirmation | None = None
+    endorsements: Endorsements | None = None
 
     def counts(self, name: str) -> list[bool]:
         """Whether a group, or a blind RU, was counted in each slot."""
@@ -161,6 +203,10 @@ class Invoice(Message):
     kind = "invoice"
     month: Month
     sealed: str = Field(pattern=r"^[0-9a-f]{128}$", description="HPKE ciphertext, in hex.")
+    billed: bool | None = Field(
+        default=None,
+        description="Blind: it is only a check on the bill that ends with this month, and is rounded alike.",
+    )
 
 
 class Receipt(Message):
@@ -173,9 +219,30 @@ class Receipt(Message):
     lacks: tuple[Month, ...] | None = Field(
         default=None, description="Months whose invoices are overdue. The RU sends them, receipt or not."
     )
+    bill: Base64 | None = Field(default=None, description="Blind: the RU's bill, which only it can read.")
 
 
 NO_MONTH = "0000-00"
+
+
+class PairKeys(Frozen):
+    """Blind: the public keys that one of the three holds jointly with each of the others, and its signature."""
+
+    before: Hex32
+    after: Hex32
+    signature: Signature
+
+
+Announced = Annotated[
+    dict[Id, PairKeys], Field(max_length=3, description="The keys for masking bids, by who announces them.")
+]
+
+
+class Pairs(Message):
+    """Blind: one of the three gives the others every announcement of the pairs' keys that it has."""
+
+    kind = "pairs"
+    announced: Announced
 
 
 class Ask(Message):
@@ -185,6 +252,7 @@ class Ask(Message):
     slots: Slots
     sweeps: tuple[tuple[WirePrice, ...], ...] = Field(description="The distinct lists of prices.")
     sweep: tuple[Count, ...] = Field(description="For each slot, the position of its list in `sweeps`.")
+    pairs: Announced | None = None
 
     @property
     def prices(self) -> tuple[tuple[int, ...], ...]:
@@ -192,7 +260,7 @@ class Ask(Message):
 
 
 class Demand(Message):
-    """Blind: the SFC declares its demand for one window. The trustee takes only the first."""
+    """Blind: the SFC declares its demand for one window. Only the first counts."""
 
     kind = "demand"
     slot: Stamp = Field(description="The window's first slot.")
@@ -205,6 +273,15 @@ class Reminder(Message):
     kind = "reminder"
     slot: Stamp = Field(description="The window's first slot.")
     only: tuple[Id, ...] | None = Field(default=None, description="If given, only these RUs answer.")
+    pairs: Announced | None = None
+
+
+class Relay(Message):
+    """Blind: to the RUs, a reminder from the SFC or the grid, or an award that the trustee passes on."""
+
+    kind = "relay"
+    reminder: Reminder | None = None
+    award: Award | None = None
 
 
 class Bid(Message):
@@ -213,54 +290,100 @@ class Bid(Message):
     kind = "bid"
     slot: Stamp = Field(description="The window's first slot.")
     prices: str = Field(pattern=r"^[0-9a-f]{16}$", description="A digest of the prices that it answers.")
+    key: Hex32 | None = Field(
+        default=None, description="The RU's own. The first pin to count it certifies it."
+    )
+    signature: Signature | None = None
     words: Base64
 
 
+class Holding(Message):
+    """Blind: one of the three has stopped waiting for bids, and says which it holds."""
+
+    kind = "holding"
+    slot: Stamp = Field(description="The window's first slot.")
+    lacking: dict[Id, Absence]
+    digests: Base64 = Field(description="Of every other RU's bid, in the roster's order.")
+
+
+class Copy(Message):
+    """Blind: one of the three passes on a bid that another lacks."""
+
+    kind = "copy"
+    slot: Stamp = Field(description="The window's first slot.")
+    ru: Id
+    bid: Bid
+
+
 class Pin(Message):
-    """Blind: the trustee fixes the demand and who counts, and starts an attempt at the computation."""
+    """Blind: all that a window's answer depends on. The trustee signs it here, and the others in a vote."""
 
     kind = "pin"
     slot: Stamp = Field(description="The window's first slot.")
     demand_kwh: tuple[Energy, ...]
     left_out: dict[Id, Absence]
-    stage: Stage = Field(description="After a search that meets an impossible total come the other two.")
-    attempt: Count = Field(description="Counts up through a window's stages, and after a crash.")
+    stage: Stage = Field(description="What comes first: with `max_offer`, the range check.")
+    attempt: Count = Field(description="0: a window has one pin, however many attempts it takes.")
+    tariff: Hex32 | None = Field(default=None, description="A digest of the window's tariff.")
+    bids: Hex32 | None = Field(default=None, description="A digest of the bids that count.")
 
 
-class Share(Message):
+class Exchange(Message):
+    """A message about one attempt at a computation."""
+
+    slot: Stamp = Field(description="The first slot of the window, or of the bills.")
+    month: Month | None = Field(default=None, description="Given for bills: the last month that they cover.")
+    attempt: Count
+
+
+class Share(Exchange):
     """Blind: one step of the computation, from one of the three to another, which alone can read it."""
 
     kind = "share"
-    slot: Stamp = Field(description="The window's first slot.")
-    attempt: Count
     step: Count
     sealed: Base64
 
 
-class Stall(Message):
+class Stall(Exchange):
     """Blind: one of the three has waited too long, and says where it is."""
 
     kind = "stall"
-    slot: Stamp = Field(description="The window's first slot.")
-    attempt: Count
     step: Count | None = Field(
-        default=None, description="The step that it lacks. Absent if it has lost the attempt in a crash."
+        default=None, description="The step that it lacks. With no `lacks` either, it has lost the attempt."
+    )
+    lacks: Lack | None = Field(default=None, description="What it waits for, outside a computation.")
+    rus: tuple[Id, ...] | None = Field(
+        default=None, max_length=100, description="Whose bids it wants copied."
+    )
+    beat: Count | None = Field(default=None, description="It checks its link by hearing this back.")
+
+
+class Checked(Exchange):
+    """Blind: one of the three says whether every multiplication so far was right. Nothing is opened before."""
+
+    kind = "check"
+    step: Count
+    passed: bool
+    pin: Hex32 = Field(description="A digest of the pin, or of the awards that are billed.")
+    commitments: Base64 | None = Field(default=None, description="To its two shares of the answer.")
+    suspects: tuple[Id, ...] | None = Field(
+        default=None, max_length=2, description="If it failed: the sender holds one of these at fault."
     )
 
 
-class Opening(Message):
-    """Blind: the grid and the trustee open an attempt's answer between them, each after storing its half."""
+class Opening(Exchange):
+    """Blind: one of the three gives another the share of the answer that it lacks."""
 
     kind = "opening"
-    slot: Stamp = Field(description="The window's first slot.")
-    attempt: Count
-    sealed: Base64 | None = Field(
-        default=None, description="Absent where the grid says only that it is ready."
-    )
+    step: Count | None = None
+    sealed: Base64 | None = None
 
 
 class Outcome(Message):
-    """Blind: all that was opened for one window, which is a price and a total for each slot."""
+    """Blind: all that was opened for one window, which is a price and a total for each slot.
+
+    The trustee signs it here, and the others in a vote.
+    """
 
     kind = "outcome"
     slots: Slots
@@ -269,8 +392,22 @@ class Outcome(Message):
     demand_kwh: tuple[Energy, ...]
     shares: tuple[float, ...]
     left_out: dict[Id, Absence]
-    checked: bool = Field(description="Whether a total was impossible, so that the bids were range-checked.")
-    confirmation: Confirmation
+    checked: bool = Field(description="Whether a total or a bid was out of range, so that a range check ran.")
+    culprits: tuple[Id, ...] | None = Field(default=None, description="The RUs that the range check named.")
+    void: bool | None = Field(default=None, description="The window was given up, and has no trade.")
+    confirmation: Confirmation | None = None
+    endorsements: Endorsements | None = None
+
+
+class Vote(Message):
+    """Blind: a pin or an outcome that the SFC or the grid signs, or an outcome that any of the three repeats."""
+
+    kind = "vote"
+    pin: Pin | None = None
+    outcome: Outcome | None = None
+    words: Base64 | None = Field(
+        default=None, description="For a party that has lost them: the masked offers at the outcome's prices."
+    )
 
 
 class Tried(Frozen):

@@ -1,19 +1,20 @@
 """From what a party holds to its honest state machine. Here alone is it decided what kind of market that plays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import Books
-from commonwatt.protocol.computation import Computation
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.masks import Masker
 from commonwatt.protocol.grid.blind import BlindGrid
 from commonwatt.protocol.grid.machine import Grid
+from commonwatt.protocol.grid.payouts import Payouts
 from commonwatt.protocol.machine import Machine
 from commonwatt.protocol.offers import DirectReader, DirectWriter, MaskedReader, MaskedWriter
 from commonwatt.protocol.ru.blind import BlindRu
@@ -26,7 +27,21 @@ from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.sfc.machine import Sfc
 from commonwatt.protocol.sfc.negotiation import Rules
 from commonwatt.protocol.sfc.rounds import Rounds
-from commonwatt.protocol.terms import GridSetup, ObserverSetup, RuSetup, Setup, SfcSetup, Terms, TrusteeSetup
+from commonwatt.protocol.tariffs import OwnTariffs, Tariffs
+from commonwatt.protocol.terms import (
+    GridSetup,
+    Groups,
+    ObserverSetup,
+    RuSetup,
+    Setup,
+    SfcSetup,
+    Terms,
+    TrusteeSetup,
+)
+from commonwatt.protocol.three.billing import Billing
+from commonwatt.protocol.three.computation import Computation
+from commonwatt.protocol.three.seat import Seat
+from commonwatt.protocol.three.seated import Seated
 from commonwatt.protocol.trustee.machine import Trustee
 
 
@@ -53,45 +68,70 @@ class Equipment:
         return [ru for members in groups.values() for ru in members]
 
 
-def machine_of(
-    own: Equipment,
-    attendance: Attendance | None = None,
-    rounds: type[Rounds] = Rounds,
-    computation: type[Computation] = Computation,
-) -> Machine:
-    """An experiment may supply the `attendance` of the SFC or the trustee, and the SFC's ways to find prices."""
-    terms, setup, series, books, key, keys = own.terms, own.setup, own.series, own.books, own.key, own.keys
+class Parts(NamedTuple):
+    """What an experiment may replace."""
+
+    attendance: Callable[[Groups], Attendance] = Attendance
+    rounds: type[Rounds] = Rounds
+    computation: type[Computation[Any]] = Computation
+    blind_ru: type[BlindRu] = BlindRu
+
+
+HONEST = Parts()
+
+
+def machine_of(own: Equipment, parts: Parts = HONEST) -> Machine:
+    terms, setup, series, key = own.terms, own.setup, own.series, own.key
     match setup:
-        case SfcSetup():
-            attendance, rules = attendance or Attendance(setup.groups), _rules(own, rounds, computation)
-            return Sfc(terms, setup, attendance, Facility(**series), books, rules, own.observed, own.pace)
-        case TrusteeSetup() if terms.blind and keys:
-            return Trustee(terms, terms.blind, attendance or Attendance(setup.groups), keys, books)
-        case GridSetup() if key and terms.blind and keys:
-            return BlindGrid(terms, setup, key, series["retail"], series["feed_in"], books, keys)
-        case GridSetup() if key:
-            return Grid(terms, setup, key, series["retail"], series["feed_in"], books)
         case RuSetup() if key:
-            return _ru(own, setup, key)
+            return _ru(own, setup, key, parts)
+        case SfcSetup() | GridSetup() | TrusteeSetup() if terms.blind and key and own.keys:
+            return _seated(own, setup, key, own.keys, parts)
+        case SfcSetup():
+            reader = MaskedReader() if terms.offers == "masked" else DirectReader()
+            rules = Rules(
+                partial(parts.rounds, reader=reader), repeatable=False, sales_need_tariff=terms.signed
+            )
+            return _sfc(own, setup, parts.attendance(setup.groups), rules)
+        case GridSetup() if key:
+            return Grid(terms, setup, key, series["retail"], series["feed_in"], own.books)
     raise ValueError(f"{own.me} lacks the keys that its role needs")
 
 
-def _rules(own: Equipment, rounds: type[Rounds], computation: type[Computation]) -> Rules:
-    terms = own.terms
-    if terms.blind and own.keys:
-        search = partial(BlindSearch, computation=computation(terms, own.keys, own.books))
-        return Rules(search, repeatable=True, sales_need_tariff=True)  # The trustee repeats its outcomes.
-    reader = MaskedReader() if terms.offers == "masked" else DirectReader()
-    return Rules(partial(rounds, reader=reader), repeatable=False, sales_need_tariff=terms.signed)
+def _sfc(own: Equipment, setup: SfcSetup, attendance: Attendance, rules: Rules) -> Sfc:
+    return Sfc(own.terms, setup, attendance, Facility(**own.series), own.books, rules, own.observed, own.pace)
 
 
-def _ru(own: Equipment, setup: RuSetup, key: X25519PrivateKey) -> Machine:
+def _seated(
+    own: Equipment,
+    setup: SfcSetup | GridSetup | TrusteeSetup,
+    key: X25519PrivateKey,
+    keys: Keys,
+    parts: Parts,
+) -> Seated:
+    terms, books, attendance = own.terms, own.books, parts.attendance(setup.groups)
+    if isinstance(setup, GridSetup):
+        prices = own.series["retail"], own.series["feed_in"]
+        seat = Seat(terms, attendance, OwnTariffs(terms.calendar, *prices), keys, books, parts.computation)
+        payouts = Payouts(seat, books)
+        return Seated(BlindGrid(terms, setup, key, *prices, books, keys, seat, payouts), seat, payouts)
+    seat = Seat(terms, attendance, Tariffs(terms.calendar, keys.ring.tariff), keys, books, parts.computation)
+    if isinstance(setup, TrusteeSetup):
+        return Seated(Trustee(terms, seat, books), seat, Billing(seat, books))
+    # Its peers repeat their outcomes.
+    rules = Rules(
+        partial(BlindSearch, seat=seat), repeatable=True, sales_need_tariff=True, tariff=keys.ring.tariff
+    )
+    return Seated(_sfc(own, setup, attendance, rules), seat, Billing(seat, books))
+
+
+def _ru(own: Equipment, setup: RuSetup, key: X25519PrivateKey, parts: Parts) -> Machine:
     terms, household, writer = own.terms, Household(**own.series), DirectWriter()
     response = own.response
     responder = response if response is None or isinstance(response, Responder) else Responder(response)
-    place = Place(own.me, terms, setup.grid_key, own.books, setup.group, books_feed_in=terms.signed)
-    if terms.blind and own.keys:
-        return BlindRu(place._replace(counted_as=own.me), household, responder, own.keys, terms.blind)
+    place = Place(own.me, terms, setup.grid_key, own.books, setup.group, terms.signed, own.keys)
+    if terms.blind:
+        return parts.blind_ru(place._replace(counted_as=own.me), household, responder)
     if terms.offers == "masked":
         writer = MaskedWriter(Masker(terms.community, own.me, key, setup.peers), terms.price_budget)
     return RoundsRu(place, household, responder, writer)

@@ -38,6 +38,8 @@ class Roster(Pinned):
     """Each RU's name, by id."""
     keys: dict[str, PublicKeys]
     """By party id."""
+    tariff: str | None = None
+    """A blind market's digest of it."""
 
     @cached_property
     def digest(self) -> str:
@@ -70,4 +72,5 @@ class Roster(Pinned):
             roster=self.digest,
             verify_keys={hub: self.keys[hub].verify_key or "" for hub in hubs},
             keys={other: self.keys[other].key for other in (self.keys if party in hubs else hubs)},
+            tariff=self.tariff,
         )

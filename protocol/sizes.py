@@ -5,7 +5,7 @@ An id has up to 48 characters, so the largest community's ids fit in a message o
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from commonwatt.protocol.messages import Award, Search, Tried
+from commonwatt.protocol.messages import Award, Outcome, Search, Tried
 from commonwatt.protocol.topics import MAX_BYTES
 
 NAME, NAME_AND_REASON, NAME_AND_AMOUNT = 3, 16, 28
@@ -42,9 +42,7 @@ def award_of(
     prices: Iterable[int | None],
     shares: Iterable[float],
     absent: Sequence[Collection[str]],
-    confirmation: str | None = None,
 ) -> Award:
-    """The SFC and the trustee must make the same award, as the trustee signs it."""
     once = dict.fromkeys(throughout(absent, NAME))
     return Award(
         slots=slots,
@@ -52,7 +50,14 @@ def award_of(
         shares=tuple(shares),
         absent=tuple(tuple(name for name in names if name not in once) for names in absent),
         absent_throughout=tuple(once) or None,
-        confirmation=confirmation,
+    )
+
+
+def award_for(outcome: Outcome) -> Award:
+    """The part of a blind outcome that the RUs see, and the three sign."""
+    award = award_of(outcome.slots, outcome.prices, outcome.shares, [outcome.left_out] * len(outcome.slots))
+    return award.model_copy(
+        update={"confirmation": outcome.confirmation, "endorsements": outcome.endorsements}
     )
 
 

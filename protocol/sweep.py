@@ -4,7 +4,7 @@ Both follow from the tariff and the pinned terms, so every party works out the s
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from hashlib import sha256
@@ -57,6 +57,8 @@ class Sweep:
     retail: tuple[int, ...]
     feed_in: tuple[int, ...]
     slots: tuple[SlotSweep, ...]
+    allowed: int
+    """The most that the terms let a home offer, in units."""
 
     @cached_property
     def prices(self) -> tuple[tuple[int, ...], ...]:
@@ -80,20 +82,31 @@ class Sweep:
         return sha256(self.blocks).hexdigest()[:16]
 
     @cached_property
-    def offer_bits(self) -> int:
-        """A home's offer is below 2 to this power."""
-        return min(slot.offer_bits for slot in self.slots)
-
-    @property
     def most_offer(self) -> int:
-        return (1 << self.offer_bits) - 1
+        """What is allowed, or less if the arithmetic holds less."""
+        return min(self.allowed, (1 << min(slot.offer_bits for slot in self.slots)) - 1)
+
+    def searched(self, demand: Sequence[float]) -> list[int]:
+        """The positions of the slots that have room for a price, and a demand that the search can weigh."""
+        return [
+            at for at, slot in enumerate(self.slots) if slot.prices and 0 < demand[at] <= slot.most_demand
+        ]
+
+    def unsearchable(self, demand: Sequence[float]) -> list[int]:
+        """The positions of those whose demand is too large for 64-bit arithmetic at their tariff."""
+        return [at for at, slot in enumerate(self.slots) if slot.prices and demand[at] > slot.most_demand]
+
+
+def allowed_offer(terms: BlindTerms) -> int:
+    """In units."""
+    return max(round((terms.max_offer or MAX_OFFER) * terms.per_kwh), 1)
 
 
 @lru_cache(maxsize=4)
 def window_sweep(terms: Terms, window: range, retail: tuple[int, ...], feed_in: tuple[int, ...]) -> Sweep:
     assert terms.blind
     slots = tuple(slot_sweep(terms.blind, *tariff) for tariff in zip(retail, feed_in, strict=True))
-    return Sweep(window, terms.calendar.stamps(window), retail, feed_in, slots)
+    return Sweep(window, terms.calendar.stamps(window), retail, feed_in, slots, allowed_offer(terms.blind))
 
 
 def distinct_sweeps(terms: BlindTerms, retail: Array, feed_in: Array) -> tuple[Iterator[SlotSweep], Integers]:

@@ -14,11 +14,13 @@ THREE = (SFC, GRID, TRUSTEE)
 """The parties that compute in a blind market, in the order of their places in the secret sharing."""
 Role = Literal["sfc", "grid", "trustee", "ru", "observer"]
 Offers = Literal["direct", "masked", "blind"]
-Behaviour = Literal["honest", "snoop", "overask", "split", "tamper"]
-RuBehaviour = Literal["honest", "nonsense"]
+Behaviour = Literal["honest", "snoop", "overask", "split", "tamper", "steer"]
+PeerBehaviour = Literal["honest", "tamper", "steer", "split"]
+"""The grid's or the trustee's."""
+RuBehaviour = Literal["honest", "nonsense", "overstate"]
 Groups = dict[str, tuple[str, ...]]
 """Each group's members. With direct offers, each RU is a group of one that bears its id.
-A blind market has one group, whose invoices the grid checks together."""
+A blind market has one group, which the SFC owes as a whole."""
 
 RETRIES = 10
 """How often a silent party is asked again within one timeout."""
@@ -47,6 +49,8 @@ class BlindTerms(_Agreed):
     homes: int
     per_kwh: int
     """Units of energy in a kWh."""
+    max_offer: float | None = None
+    """The most kWh that a home may offer in a slot. If it is set, every bid is range-checked."""
 
 
 class Terms(_Agreed):
@@ -126,11 +130,13 @@ class RuSetup(Pinned):
 class GridSetup(Pinned):
     role: Literal["grid"] = "grid"
     groups: Groups
+    behaviour: PeerBehaviour = "honest"
 
 
 class TrusteeSetup(Pinned):
     role: Literal["trustee"] = "trustee"
     groups: Groups
+    behaviour: PeerBehaviour = "honest"
 
 
 class ObserverSetup(Pinned):
@@ -149,3 +155,5 @@ class Keyring(Pinned):
     """The Ed25519 keys of the SFC, the grid and the trustee."""
     keys: dict[str, str]
     """The X25519 keys of those that this party writes to or hears from."""
+    tariff: str | None = None
+    """The digest of a blind market's tariff, if the grid gave it before the roster was made."""

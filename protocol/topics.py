@@ -13,12 +13,16 @@ MODELS: dict[str, type[m.Message]] = {
     for model in (
         *(m.Tariff, m.Call, m.Status, m.Price, m.Offer, m.Refusal),
         *(m.Award, m.Order, m.Invoice, m.Receipt, m.Search, m.Result),
-        *(m.Ask, m.Demand, m.Reminder, m.Bid, m.Pin, m.Share, m.Stall, m.Opening, m.Outcome),
+        *(m.Pairs, m.Ask, m.Demand, m.Reminder, m.Relay, m.Bid, m.Holding, m.Copy, m.Pin, m.Vote),
+        *(m.Share, m.Stall, m.Checked, m.Opening, m.Outcome),
     )
 }
-PER_SENDER = frozenset({"status", "offer", "refusal", "invoice", "bid", "share", "stall", "opening"})
+PER_SENDER = frozenset(
+    {"status", "offer", "refusal", "invoice", "bid"}
+    | {"pairs", "relay", "holding", "copy", "vote", "share", "stall", "check", "opening"}
+)
 """Kinds whose topic names the sender, after the kind."""
-PER_READER = frozenset({"receipt", "share", "opening"})
+PER_READER = frozenset({"receipt", "copy", "share", "opening"})
 """Kinds whose topic ends in the id of their one reader."""
 PER_PARTY = PER_SENDER | PER_READER
 _SENDERS = {"tariff": GRID, "receipt": GRID, "reminder": TRUSTEE, "pin": TRUSTEE, "outcome": TRUSTEE}

@@ -18,7 +18,7 @@ from commonwatt.agents.store.records import BINDING, PAGE, Records, Seal, StoreE
 
 _ONLY_GROW = (
     *("windows", "delivered", "closed", "sales", "receipts"),
-    *("orders", "invoices", "cleared", "outcomes"),
+    *("orders", "invoices", "cleared", "outcomes", "sent-bids", "own-bills", "attempts", "payouts"),
 )
 """Tables from which no row is ever taken."""
 _TRIES = 8

@@ -41,6 +41,8 @@ def check(
         key for key in _NOT_BLIND if key in loaded.market.model_fields_set and loaded.market.offers == "blind"
     ]:
         print(f"\nNo effect on a blind market, which always sweeps: {', '.join(idle)}.")
+    if loaded.market.max_offer and loaded.market.offers != "blind":
+        print("\nNo effect unless offers are blind: max_offer.")
     show_readings(loaded.readings)
     if warning := warning_of_no_trade(loaded):
         print(f"\nwarning: {warning}")
@@ -77,6 +79,7 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
     search = f"sweep in steps of {market.step:g}" if market.offers == "blind" else market.search
     if market.offers == "blind":
         groups = f", of which at least {market.min_sellers:,} must sell at the winning price"
+        groups += f", and each may offer {market.max_offer:g} kWh a slot" if market.max_offer else ""
     money, panels = Money(scenario.currency), scenario.facility.generation
     if market.agreement.sets_price:
         search = f"at {money.price_rule(market.price)}"
@@ -91,6 +94,7 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
         ("Tariff", f"retail {retail}, feed-in {feed_in}{fee}"),
         ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all{own}, {scenario.behaviour}"),
     ]
+    rows += [(party.capitalize(), behaviour) for party, behaviour in scenario.cheats.items()]
     if battery := scenario.battery:
         rows.append(("Battery", f"{battery.capacity:g} kWh, {battery.power:g} kW, {battery.policy} policy"))
     return [*rows, ("RUs", f"{len(scenario.rus):,}{groups}")]
@@ -99,4 +103,5 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
 def _ru(unit: "Unit") -> tuple[str, ...]:
     if (home := unit.household) is None:
         return unit.name, "external", "", ""
-    return unit.name, f"{home.generation.sum():,.2f}", f"{home.essential.sum():,.2f}", _range(home.k)
+    k = _range(home.k) + (f", blur {unit.blur:g}" if unit.blur else "")
+    return unit.name, f"{home.generation.sum():,.2f}", f"{home.essential.sum():,.2f}", k

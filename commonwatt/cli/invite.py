@@ -36,6 +36,14 @@ def invite(
         else "with no --host, only this machine can reach the broker"
     ):
         print(f"warning: {warning}", file=sys.stderr)
+    if community.terms.blind and not community.market.max_offer:
+        advice = (
+            "set [market] max_offer to the most kWh that any home's panels give in a slot, and invite again"
+        )
+        print(
+            f"warning: a home could offer any amount, and take all of the SFC's purchase; {advice}",
+            file=sys.stderr,
+        )
     steps = [
         ("Each party", "commonwatt join invitation.json --as NAME --data FILE --out DIR"),
         ("Then you", f"commonwatt admit {quoted(out)} REQUEST..."),

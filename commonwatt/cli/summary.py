@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from commonwatt.words import counted
 if TYPE_CHECKING:
     from commonwatt.protocol.terms import Terms
     from commonwatt.runs.folder import RunFolder
-    from commonwatt.runs.summary import Injected, Summary
+    from commonwatt.runs.summary import Dispute, Injected, Summary
 
 _RUS_SHOWN = 20
 _RU_NUMBERS = ("sold_kwh", "revenue", "gain")
@@ -23,6 +23,7 @@ _LEFT_OUT = {
     "away": "known to be away",
     "refused": "refused a question",
     "impossible": "an impossible sum",
+    "unpinned": "the three did not agree on the bids",
 }
 _LEAKS = {
     "direct": "the SFC can infer each RU's k and generation",
@@ -45,7 +46,7 @@ def describe_run(folder: Path) -> str:
         _headline(summary, run.manifest.terms, _has_panels(run), money),
         _cases(summary, money),
         _rus(run, money),
-        "\n".join([*_why_no_trade(summary, run), *_notes(summary, money), _privacy(run)]),
+        "\n".join([*_why_no_trade(summary, run), *_notes(summary, run.manifest.names, money), _privacy(run)]),
         _files(run),
     ]
     return "\n\n".join(filter(None, sections))
@@ -140,7 +141,15 @@ def _why_no_trade(s: Summary, run: RunFolder) -> Iterator[str]:
         yield f"No trade: {cause}."
 
 
-def _notes(s: Summary, money: Money) -> Iterator[str]:
+def _notes(s: Summary, names: Mapping[str, str], money: Money) -> Iterator[str]:
+    blind = s.offers == "blind"
+    if s.failed_checks:
+        yield (
+            f"Checks failed: {s.failed_checks:,}. One of the SFC, the grid and the trustee did not follow the "
+            "protocol. No wrong price was used."
+        )
+    if s.abandoned_attempts:
+        yield f"Attempts abandoned: {s.abandoned_attempts:,}, after a restart or a failed check."
     if s.faults:
         yield f"Faults injected: {_faults(s.faults)}."
     if s.degraded_slots:
@@ -148,22 +157,35 @@ def _notes(s: Summary, money: Money) -> Iterator[str]:
         causes = ", ".join(
             f"{_LEFT_OUT.get(why, plain(why))} ({times:,})" for why, times in s.left_out.items()
         )
-        detail = f"{who} left out: {causes}." if causes else "RUs refused the SFC's questions."
+        otherwise = (
+            "A check failed, or a total was out of range." if blind else "RUs refused the SFC's questions."
+        )
+        detail = f"{who} left out: {causes}." if causes else otherwise
         yield f"Degraded: {s.degraded_slots:,} of {counted(s.slots, 'slot')}. {detail}"
     if dropped := {why: times for why, times in s.dropped.items() if why != "stale"}:
         yield "Messages dropped: " + ", ".join(f"{why} ({times:,})" for why, times in dropped.items())
     for place, slots in s.filled_slots.items():
         yield f"Gaps filled: {counted(slots, 'slot')} of {plain(place)}"
     for row in s.clearing.disputed[:5]:
-        who = "the RUs" if s.offers == "blind" else plain(row.group)
+        yield f"Disputed: {_dispute(row, blind, names, money)}"
+    for row in s.clearing.differing[:5]:
         amounts = (
-            f"invoiced {money.amount(row.invoiced)} for {row.month}, against {money.amount(row.owed)} owed"
+            f"invoiced {money.amount(row.invoiced)} for {row.month}, and its bill is {money.amount(row.owed)}"
         )
-        yield f"Disputed: {who} {amounts}. The grid holds the payment."
+        yield f"Differing invoice: {plain(names[row.group])} {amounts}. The grid pays the bill."
     if missing := s.clearing.missing:
-        yield f"Not cleared: the grid lacks invoices for {counted(missing, 'monthly total')}."
+        yield f"Not cleared: the grid lacks {'bills or ' * blind}invoices for {counted(missing, 'monthly total')}."
     if behind := s.incomplete_books:
         yield f"Incomplete books: {counted(len(behind), 'RU')}, such as {plain(behind[0])}, left before the last award."
+
+
+def _dispute(row: Dispute, blind: bool, names: Mapping[str, str], money: Money) -> str:
+    amounts = f"{money.amount(row.invoiced)} for {row.month}, against {money.amount(row.owed)} owed"
+    if not blind:
+        return f"{plain(row.group)} invoiced {amounts}. The grid holds the payment."
+    if row.group in names:
+        return f"the bill of {plain(names[row.group])} for {row.month} is impossible. The grid holds that payment."
+    return f"the RUs claim {amounts}. The grid's statement says whom it pays."
 
 
 def _privacy(run: RunFolder) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.machine import Follower, Out
-from commonwatt.protocol.messages import STILL_OPEN, Ask, Award, Message, Price, Reminder, Status
+from commonwatt.protocol.messages import STILL_OPEN, Ask, Award, Message, Price, Relay, Reminder, Status
 from commonwatt.protocol.terms import Groups, Terms
 from commonwatt.scenario.faults import Faults
 
@@ -19,8 +19,9 @@ class Offline(Wrapper):
         self._announced: range | None = None
 
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
-        if isinstance(message, Price | Ask | Award | Reminder):
-            index = self.calendar.index(message.slot if isinstance(message, Reminder) else message.slots[0])
+        about = message.reminder or message.award if isinstance(message, Relay) else message
+        if isinstance(about, Price | Ask | Award | Reminder):
+            index = self.calendar.index(about.slot if isinstance(about, Reminder) else about.slots[0])
             for span in self._absences:
                 if index is not None and index in span and self._ru.known < span.stop:
                     return super().receive(sender, STILL_OPEN, now) + self._leave(span)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from commonwatt.agents.folder import Folder
@@ -14,9 +15,9 @@ from commonwatt.experiments.offline import Offline, PlannedAttendance
 from commonwatt.experiments.recorder import Recorder
 from commonwatt.protocol.machine import Follower, Machine
 from commonwatt.protocol.observer import Observer
-from commonwatt.protocol.parties import Equipment, machine_of
+from commonwatt.protocol.parties import Equipment, Parts, machine_of
 from commonwatt.protocol.ru.response import Responder, Response
-from commonwatt.protocol.terms import RuSetup, SfcSetup, TrusteeSetup
+from commonwatt.protocol.terms import SfcSetup
 from commonwatt.scenario.faults import Faults
 
 _NO_FAULTS = Faults()
@@ -52,17 +53,13 @@ def injected(agent: Agent) -> Counter[str]:
 
 
 def experimental_machine(own: Equipment, faults: Faults) -> Machine:
-    setup, attendance = own.setup, None
-    if faults.offline and isinstance(setup, SfcSetup | TrusteeSetup):
-        attendance = PlannedAttendance(setup.groups, faults, own.terms)
-    if isinstance(setup, SfcSetup) and setup.behaviour != "honest":
-        if own.terms.blind:
-            return dishonest_blind.sfc(setup.behaviour, own, attendance)
-        return machine_of(own, attendance, ROUNDS_OF[setup.behaviour])
-    machine = machine_of(own, attendance)
-    if isinstance(setup, RuSetup) and isinstance(machine, Follower):
-        if own.me in faults.offline:
-            machine = Offline(machine, faults.absences(own.me, own.terms.horizon, own.terms.calendar.slots))
-        if setup.behaviour == "nonsense":
-            machine = dishonest_blind.Nonsense(machine)
+    parts, behaviour = Parts(), getattr(own.setup, "behaviour", "honest")
+    if faults.offline:
+        parts = parts._replace(attendance=partial(PlannedAttendance, faults=faults, terms=own.terms))
+    if isinstance(own.setup, SfcSetup) and not own.terms.blind:
+        parts = parts._replace(rounds=ROUNDS_OF[own.setup.behaviour])
+    cheats = own.terms.blind and behaviour != "honest"
+    machine = dishonest_blind.machine(behaviour, own, parts) if cheats else machine_of(own, parts)
+    if own.me in faults.offline and isinstance(machine, Follower):
+        return Offline(machine, faults.absences(own.me, own.terms.horizon, own.terms.calendar.slots))
     return machine

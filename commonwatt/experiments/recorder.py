@@ -20,7 +20,8 @@ from commonwatt.protocol.observer import Observer
 from commonwatt.protocol.terms import SFC
 
 _KEPT_OF_MALFORMED = 1000
-_OPAQUE = {"bid": b'"words":"', "share": b'"sealed":"', "opening": b'"sealed":"'}
+_OPAQUE = {"bid": b"words", "copy": b"words", "vote": b"words", "share": b"sealed", "opening": b"sealed"}
+_OPAQUE |= {"holding": b"digests", "check": b"commitments"}
 _HEEDED = ("call", "price", "ask", "award")
 """Enough for the observer to follow the market: decoding the rest would only slow it."""
 
@@ -42,11 +43,12 @@ def trace_line(at: float, sender: str | None, topic: str, payload: bytes) -> byt
 def _abridged(kind: str | None, payload: bytes) -> bytes:
     """Proofs, masked words and ciphertext tell a reader nothing, and would fill most of a year's trace."""
     plain = split(payload)[0]
-    head, field, text = plain.partition(_OPAQUE.get(kind or "", b"\0"))
-    if not field or not text.endswith(b'"}'):
+    head, field, rest = plain.partition(b'"%s":"' % _OPAQUE[kind]) if kind in _OPAQUE else (plain, b"", b"")
+    text, quote, tail = rest.partition(b'"')
+    if not quote or b"\\" in text:
         return plain
-    size = (len(text) - 2) * 3 // 4 - text[-4:].count(b"=")
-    return b'%s%s%d bytes, sha256 %s"}' % (head, field, size, sha256(text[:-2]).hexdigest()[:16].encode())
+    size, digest = len(text) * 3 // 4 - text[-2:].count(b"="), sha256(text).hexdigest()[:16].encode()
+    return b'%s%s%d bytes, sha256 %s"%s' % (head, field, size, digest, tail)
 
 
 class Recorder(Agent):

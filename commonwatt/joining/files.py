@@ -76,6 +76,8 @@ class Request(PublicFile):
     """From the grid, which broadcasts the whole tariff later. A measured load is calibrated at this price."""
     needs_mean_feed_in: Literal[True] | None = None
     """From a home that gives a load, and no reference_price of its own."""
+    tariff: Hex32 | None = None
+    """From the grid of a blind market: a digest of its whole tariff."""
 
 
 class RosterFile(PublicFile):
@@ -86,6 +88,7 @@ class RosterFile(PublicFile):
     mean_feed_in: Price
     ca: Annotated[str, Field(max_length=20_000)]
     """What the broker's certificate is checked against, in PEM form."""
+    tariff: Hex32 | None = None
 
 
 File = TypeVar("File", bound=PublicFile)

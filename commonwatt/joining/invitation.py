@@ -34,6 +34,7 @@ _PUBLIC = "an invitation is public, so it holds no party's values"
 _NOT_TERMS = {
     "grid": f"{_PUBLIC}; the grid gives its own to `commonwatt join --data`",
     "sfc": f"{_PUBLIC}; the SFC gives its own to `commonwatt join --data`",
+    "trustee": f"{_PUBLIC}; the trustee gives its own to `commonwatt join --data`",
     "faults": "applies only to `commonwatt run`",
     "plan": "applies only to `commonwatt plan`",
 }
@@ -58,6 +59,7 @@ class Community:
         waits = {"timeout": self.terms.timeout, "startup": self.terms.startup}
         # These are left out at their defaults, so that invitations from before they existed keep their digest.
         usual = {key for key in GAME._fields if getattr(self.market, key) == getattr(GAME, key)}
+        usual |= set() if self.market.max_offer else {"max_offer"}
         terms = {
             "name": self.name,
             **({"currency": self.terms.currency} if self.terms.currency else {}),

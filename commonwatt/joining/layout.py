@@ -28,19 +28,21 @@ from commonwatt.joining.statement import (
 )
 from commonwatt.money import Money
 from commonwatt.output import atomic, write_csv
+from commonwatt.protocol.bills import FEWEST_TRADES
 from commonwatt.protocol.terms import Offers, Role
 from commonwatt.words import counted
 
 _TITLE = "Commonwatt statement"
 _SLOTS_CHARTED = 200
 """A longer chart has a value for each day."""
-_LATER_COLUMNS = ("cash_gain", "mean_price", "generation_kwh", "fees")
+_LATER_COLUMNS = ("cash_gain", "mean_price", "generation_kwh", "fees", "billed")
 """An earlier release's CSV lacks these, which come last, and is a statement all the same."""
 _OFFERS: dict[Offers, str] = {
     "blind": "Offers under three masks, which no party can read by itself",
     "masked": "Offers under masks, which cancel only in the sum of this home's group",
     "direct": "Offers in the clear, from which the SFC can work out this home's generation and k",
 }
+_CARRIED = f"A month with fewer than {FEWEST_TRADES} traded slots is carried over into the next month's bill."
 _SENT = {
     "invoice": "A month's kWh and revenue, which only the grid can read",
     "status": "That the home is there, and how far its books go",
@@ -74,6 +76,11 @@ def preamble(s: Statement) -> Iterator[str]:
         yield f"Roster fingerprint: {s.fingerprint}"
     if s.dropped:
         yield "Messages dropped: " + ", ".join(f"{why} ({times:,})" for why, times in s.dropped.items())
+    if s.offers == "blind":
+        counts = f"Checks failed: {s.failed_checks:,}. Attempts abandoned: {s.abandoned_attempts:,}."
+        yield counts + " One of the SFC, the grid and the trustee did not follow the protocol." * bool(
+            s.failed_checks
+        )
 
 
 def sections(s: Statement) -> list[Section]:
@@ -109,8 +116,14 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
         )
         notes.append(f"The mean price was {money.price(s.mean_price, 2)}{above}.")
     payable = money.payable(math.fsum(money.payable(each.revenue) for each in s.months))
-    if payable != money.payable(s.revenue):
+    if bills := [
+        f"{money.amount(each.billed)} for {each.month}" for each in s.months if each.billed is not None
+    ]:
+        notes.append(f"The grid pays by its bills, in whole cents: {', '.join(bills)}.")
+    elif payable != money.payable(s.revenue):
         notes.append(f"Each month's payment is rounded, which makes {money.amount(payable)} in all.")
+    if any(each.invoice == "carried over" for each in s.months):
+        notes.append(_CARRIED)
     if s.gain is not None:
         notes.append(
             f"Gained {money.amount(s.gain)} over selling to the grid alone, with comfort counted in."
@@ -179,7 +192,15 @@ def _grid(s: GridStatement, money: Money) -> list[Section]:
     if money.payable(s.to_pay) != s.payable:
         notes.append(f"Each payment is rounded. Before that, they come to {money.amount(s.to_pay)}.")
     if any(each.status == "waiting" for each in s.payments):
-        notes.append("An invoice waits until its group's can be checked against what the SFC owes.")
+        waits = "An invoice waits until its group's can be checked against what the SFC owes."
+        notes.append("A bill waits until the three have computed it." if s.offers == "blind" else waits)
+    if any(each.status == "carried over" for each in s.payments):
+        notes.append(_CARRIED)
+    notes += [
+        f"{p.month}: {p.ru} invoiced {money.amount(p.invoiced)}, but pay its bill of {money.amount(p.billed)}."
+        for p in s.payments
+        if p.billed is not None and p.invoiced is not None and p.billed != p.invoiced and p.status == "pay"
+    ]
     return [
         Section("Whom to pay", [head, *rows] if rows else (), notes, words=3),
         Section("Disputed", notes=[_dispute(each, money) for each in s.disputed] or ["Nothing."]),
@@ -190,6 +211,11 @@ def _dispute(dispute: Dispute, money: Money) -> str:
     def some(names: list[str]) -> str:
         return ", ".join(names[:5]) + " and others" * (len(names) > 5)
 
+    if dispute.cause == "impossible bill":
+        return f"{dispute.month}: no honest offers give the bill of {some(dispute.rus)}. Hold that payment."
+    if dispute.cause == "bills":
+        amounts = f"come to {money.amount(dispute.invoiced)}, but the SFC's order is for {money.amount(dispute.owed)}"
+        return f"{dispute.month}: the bills to pay {amounts}. They follow from the awards that it signed."
     advice = "Hold the payment."
     if dispute.paid:
         advice = "An invoice came after all that is owed had been shared out. Do not pay it."
@@ -211,7 +237,7 @@ def _trustee(s: TrusteeStatement, money: Money) -> list[Section]:
         months.append((month, f"{len(slots):,}", f"{len(prices):,}", span, _shown(supply), _shown(demand)))
     absent = [(each.ru, each.reason, f"{each.slots:,}") for each in s.left_out]
     checks = [
-        f"{each.start}: a total was impossible, so one bit was opened for each home. "
+        f"{each.start}: a total or a bid was out of range, so one bit was opened for each home. "
         f"It named {', '.join(each.culprits) or 'nobody'}."
         for each in s.checks
     ]

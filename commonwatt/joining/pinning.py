@@ -4,6 +4,7 @@ Masks are functions of the keys and the roster, so keys must never meet a fresh 
 The store is moved in last, and `unpinned.json`, without which none can be made, goes before any message is sent.
 """
 
+import logging
 import os
 import shutil
 from collections.abc import Iterator, Sequence
@@ -17,11 +18,12 @@ from filelock import FileLock, Timeout
 from commonwatt.agents.folder import STORE, Folder, Inputs, Party, Secrets, read_json
 from commonwatt.broker.tls import CA
 from commonwatt.errors import InputError
+from commonwatt.game.ru import blurred
 from commonwatt.hosting.parties import as_bad_input
 from commonwatt.joining import files
 from commonwatt.joining.files import Invitation, RosterFile
 from commonwatt.joining.invitation import Community, community_of
-from commonwatt.joining.request import SECRETS, UNPINNED, Unpinned, mean_feed_in
+from commonwatt.joining.request import SECRETS, UNPINNED, Unpinned, mean_feed_in, tariff_digest
 from commonwatt.joining.roster import JoinedRoster, fingerprint, read_roster
 from commonwatt.output import atomic
 from commonwatt.protocol.roster import PublicKeys
@@ -29,6 +31,8 @@ from commonwatt.protocol.terms import GRID
 from commonwatt.scenario import tables
 from commonwatt.scenario.homes import calibrated
 from commonwatt.scenario.problems import Problems
+
+log = logging.getLogger("commonwatt.joining")
 
 _DIFFERENCES_SHOWN = 10
 
@@ -86,10 +90,12 @@ class _Offered:
         if problems := list(self._objections(folder, own, secrets)):
             lines = (f"{self.path}: {problem}" for problem in problems[:_DIFFERENCES_SHOWN])
             raise InputError(*lines, f"{folder}: nothing is pinned; ask the organiser for the right roster")
+        if self.roster.terms.blind and not self.roster.tariff:
+            log.warning("warning: %s holds no digest of the tariff, so the grid can announce any", self.path)
         setup: dict[str, object] = {"battery": own.battery} if own.battery else {}
         if own.behaviour != "honest":
             setup["behaviour"] = own.behaviour
-        return Party.of(self.roster, own.party, **setup), self._inputs(folder, own)
+        return Party.of(self.roster, own.party, **setup), self._inputs(folder, own, secrets)
 
     def _objections(self, folder: Path, own: Unpinned, secrets: Secrets) -> Iterator[str]:
         invitation = files.read(folder / Invitation.file, Invitation)
@@ -106,8 +112,13 @@ class _Offered:
         mean = mean_feed_in(own.inputs, self.roster.terms.calendar.slots) if own.party == GRID else None
         if mean not in (None, self.roster.mean_feed_in):
             yield f"its mean_feed_in is {self.roster.mean_feed_in}, but that of {folder} is {mean}"
+        if own.party == GRID and self.roster.tariff not in (
+            None,
+            tariff_digest(own.inputs, self.roster.terms),
+        ):
+            yield f"its tariff is not the one that {folder} joined with"
 
-    def _inputs(self, folder: Path, own: Unpinned) -> Inputs:
+    def _inputs(self, folder: Path, own: Unpinned, secrets: Secrets) -> Inputs:
         if own.party not in self.roster.names:
             return own.inputs
         home = tables.Home.model_construct(
@@ -116,6 +127,8 @@ class _Offered:
         problems, slots = Problems(str(folder / UNPINNED)), self.roster.terms.calendar.slots
         series = calibrated(own.inputs.arrays(slots), home, self.roster.mean_feed_in, "", problems)
         problems.raise_any()
+        if secrets.blur:
+            series["acts_as_k"] = blurred(series["k"], secrets.blur.draw)
         return Inputs.of(**series)
 
 

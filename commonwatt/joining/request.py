@@ -4,30 +4,34 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from random import SystemRandom
 from typing import Any, Literal
 
 import numpy as np
 
-from commonwatt.agents.folder import Inputs, Secrets, write_private
+from commonwatt.agents.folder import Blur, Folder, Inputs, Secrets, write_private
 from commonwatt.broker.cluster import in_turn
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
 from commonwatt.hosting.addresses import BROKERS, list_brokers
 from commonwatt.hosting.brokers import password_hash
+from commonwatt.hosting.parties import as_bad_input
 from commonwatt.joining.files import Invitation, Keys, Request, writing
 from commonwatt.joining.invitation import Community
 from commonwatt.output import claim
-from commonwatt.protocol.terms import BatteryTerms, Behaviour, Pinned, RuBehaviour
+from commonwatt.protocol.tariffs import roster_digest
+from commonwatt.protocol.terms import BatteryTerms, Behaviour, Pinned, RuBehaviour, Terms
 from commonwatt.scenario import checks, tables
 from commonwatt.scenario.document import read_document
 from commonwatt.scenario.homes import check_home, read_home
-from commonwatt.scenario.loader import read_grid, read_sfc
+from commonwatt.scenario.loader import read_grid, read_sfc, read_trustee
 from commonwatt.scenario.problems import Problems
 from commonwatt.scenario.quantities import Quantities
 from commonwatt.series import Series
 
 UNPINNED = "unpinned.json"
 SECRETS = "secrets.json"
+_OS = SystemRandom()
 
 _WANTED = {
     "ru": "generation, and k or load",
@@ -46,6 +50,7 @@ class Unpinned(Pinned):
     battery: BatteryTerms | None = None
     essential_share: float = 0.5
     reference_price: float | None = None
+    blur: float = 0.0
 
     @property
     def needs_mean_feed_in(self) -> bool:
@@ -78,11 +83,13 @@ def no_price_for_a_load(mean: float) -> str:
 
 def read_data(path: Path | None, community: Community, party: str) -> Data:
     role, market = community.roles[party], community.market
-    document = read_document(path) if path else {}
+    document, problems = read_document(path) if path else {}, Problems(str(path))
     if role == "trustee":
-        if document:
+        if document.keys() - {"behaviour"}:
             raise InputError(f"{path}: the trustee holds no data; leave --data out")
-        return Data(Unpinned(party=party, inputs=Inputs.of()))
+        behaviour = read_trustee(document, market.offers, "", problems)
+        problems.raise_any()
+        return Data(Unpinned(party=party, inputs=Inputs.of(), behaviour=behaviour))
     wanted = f"{community.label(party)} needs {_WANTED[role]}"
     if path is None:
         raise InputError(f"--data: {wanted}, in a TOML file")
@@ -90,7 +97,6 @@ def read_data(path: Path | None, community: Community, party: str) -> Data:
         raise InputError(f"{path}: is empty; {wanted}")
     if heading := next((key for key in ("ru", "sfc", "grid", "time", "market") if key in document), None):
         raise InputError(f"{path}: {heading}: {wanted}, at the top of the file and under no heading")
-    problems = Problems(str(path))
     top, _ = problems.table(
         _Seed, {key: document.pop(key) for key in _Seed.model_fields if key in document}, ""
     )
@@ -100,7 +106,7 @@ def read_data(path: Path | None, community: Community, party: str) -> Data:
     series: Mapping[str, Array | None]
     own: dict[str, Any] = {}
     if role == "grid":
-        retail, feed_in = read_grid(document, quantities, "", problems)
+        retail, feed_in, own["behaviour"] = read_grid(document, quantities, market.offers, "", problems)
         if retail is not None and feed_in is not None:
             checks.check_sweep(market, len(community.names), retail, feed_in, problems)
         series = {"retail": retail, "feed_in": feed_in}
@@ -111,15 +117,39 @@ def read_data(path: Path | None, community: Community, party: str) -> Data:
         home, bad = problems.table(tables.Home, document, "")
         check_home(home, bad, market.offers, "", problems)
         series = {key: values.ravel() for key, values in read_home(home, quantities, "").items()}
-        own = {key: getattr(home, key) for key in ("behaviour", "essential_share", "reference_price")}
+        own = {key: getattr(home, key) for key in ("behaviour", "essential_share", "reference_price", "blur")}
     problems.raise_any()
     return Data(Unpinned(party=party, inputs=Inputs.of(**series), **own), quantities.readings)
 
 
-def join(community: Community, own: Unpinned, out: Path) -> None:
+def tariff_digest(inputs: Inputs, terms: Terms) -> str | None:
+    """Only a blind market's grid has one."""
+    series = inputs.arrays(terms.calendar.slots)
+    return roster_digest(series["retail"], series["feed_in"]) if terms.blind and "feed_in" in series else None
+
+
+def _blur(own: Unpinned, earlier: Path | None) -> Blur | None:
+    """Two draws for one home would give away more than one, and so would one draw at two scales."""
+    if earlier is None:
+        return (
+            Blur(scale=own.blur, draw=_OS.choice((-1, 1)) * own.blur * _OS.expovariate(1))
+            if own.blur
+            else None
+        )
+    with as_bad_input():
+        kept = Folder(earlier).secrets().blur
+    if kept is None:
+        raise InputError(f"--keep-blur: {earlier} did not join with blur, so it has no draw to keep")
+    if kept.scale != own.blur:
+        raise InputError(f"--keep-blur: {earlier} drew with blur = {kept.scale:g}; give the same in the data")
+    return kept
+
+
+def join(community: Community, own: Unpinned, out: Path, keep_blur: Path | None = None) -> None:
+    """`keep_blur` is a folder with which the same home has joined before."""
     party, terms = own.party, community.terms
     secrets, public = Secrets.new(party, signs=party in terms.hubs)
-    secrets = secrets.model_copy(update={"user": community.login(party)})
+    secrets = secrets.model_copy(update={"user": community.login(party), "blur": _blur(own, keep_blur)})
     request = Request(
         community=terms.community,
         invitation=community.digest,
@@ -128,6 +158,7 @@ def join(community: Community, own: Unpinned, out: Path) -> None:
         password_hash=password_hash(secrets.password, len(community.brokers)),
         mean_feed_in=mean_feed_in(own.inputs, terms.calendar.slots),
         needs_mean_feed_in=True if own.needs_mean_feed_in else None,
+        tariff=tariff_digest(own.inputs, terms),
     )
     brokers = in_turn(community.brokers, list(community.roles).index(party))
     claim(out, party, Invitation.file)

@@ -34,13 +34,16 @@ def fingerprint(digest: str) -> str:
     return "-".join(wrap(digest[:32], 4))
 
 
-def roster_of(community: Community, keys: Mapping[str, Keys], mean_feed_in: float) -> JoinedRoster:
+def roster_of(
+    community: Community, keys: Mapping[str, Keys], mean_feed_in: float, tariff: str | None
+) -> JoinedRoster:
     return JoinedRoster(
         terms=community.terms,
         sfc=rules_of(community.market, list(community.names)),
         names=community.names,
         keys={party: keys[party].public for party in community.roles},
         mean_feed_in=mean_feed_in,
+        tariff=tariff,
     )
 
 
@@ -61,7 +64,7 @@ def read_roster(path: Path) -> tuple[RosterFile, Community, JoinedRoster]:
         problems.append("damaged: ca is not a certificate")
     if problems:
         raise InputError(*(f"{path}: {problem}" for problem in problems))
-    return file, community, roster_of(community, file.keys, file.mean_feed_in)
+    return file, community, roster_of(community, file.keys, file.mean_feed_in, file.tariff)
 
 
 def _unfit_keys(community: Community, keys: Mapping[str, Keys]) -> Iterator[tuple[str, str]]:
@@ -84,7 +87,7 @@ def admit(folder: Path, paths: Sequence[Path]) -> tuple[Community, JoinedRoster]
     requests = _requests(community, paths)
     keys, mean = {party: requests[party].keys for party in community.roles}, requests[GRID].mean_feed_in
     assert mean is not None
-    roster, earlier = roster_of(community, keys, mean), folder / RosterFile.file
+    roster, earlier = roster_of(community, keys, mean, requests[GRID].tariff), folder / RosterFile.file
     if earlier.exists() and read_roster(earlier)[2].digest != roster.digest:
         raise InputError(
             f"{earlier}: was made from other requests, and a party that has pinned it takes no other. "
@@ -96,7 +99,9 @@ def admit(folder: Path, paths: Sequence[Path]) -> tuple[Community, JoinedRoster]
     with files.writing(folder):
         allowed = accounts(terms.community, community.roles, hashes, terms.offers, logins)
         ca = write_broker(folder / BROKER, terms.community, allowed, community.brokers)
-    RosterFile(invitation=community.invitation, keys=keys, mean_feed_in=mean, ca=ca).write(folder)
+    RosterFile(
+        invitation=community.invitation, keys=keys, mean_feed_in=mean, ca=ca, tariff=roster.tariff
+    ).write(folder)
     return community, roster
 
 
@@ -143,6 +148,8 @@ def _objection(community: Community, request: Request) -> str | None:
         return f"foreign: {request.party!r} is not invited"
     if (request.party == GRID) != (request.mean_feed_in is not None):
         return "damaged: the grid's request, and no other, has a mean_feed_in"
+    if request.tariff and not (request.party == GRID and community.terms.blind):
+        return "damaged: only the request of a blind market's grid has a tariff"
     try:
         check_login(community.login(request.party), request.password_hash, len(community.brokers))
     except ValueError as error:

@@ -22,9 +22,11 @@ from commonwatt.joining.request import SECRETS
 from commonwatt.joining.roster import fingerprint
 from commonwatt.money import Money
 from commonwatt.protocol import books as tables
+from commonwatt.protocol.bills import Periods
 from commonwatt.protocol.books import Shelf
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.grid.clearing import Accounts
+from commonwatt.protocol.messages import Trouble
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GridSetup, Offers, Role
 from commonwatt.protocol.units import PER_CENT, to_cents
@@ -42,6 +44,9 @@ class Statement(BaseModel):
     settled_slots: int
     dropped: dict[str, int]
     """Messages that this party ignored, by cause."""
+    abandoned_attempts: int = 0
+    failed_checks: int = 0
+    """Of a blind market's searches, and of any bills that this party helped to compute."""
     calendar: Calendar = Field(exclude=True)
     by_slot: dict[str, list[float | None]] = Field(exclude=True)
     """Each column has a value for each settled slot."""
@@ -56,11 +61,13 @@ class RuMonth(_Month):
     revenue: float
     gain: float | None
     """Over selling to the grid alone. None in books that do not hold the feed-in price."""
-    invoice: Literal["received", "not received", "not due"]
+    invoice: Literal["received", "not received", "not due", "carried over"]
     cash_gain: float | None
     """What the sales earned above the feed-in price. None as for `gain`."""
     mean_price: float | None
     """Weighted by energy. None if nothing was sold."""
+    billed: int | None = None
+    """Blind: the grid's bill that ends with this month. It covers those before it that were carried over."""
 
 
 class RuStatement(Statement):
@@ -107,9 +114,11 @@ class Payment(BaseModel):
     ru: str
     sold_kwh: float | None
     invoiced: float | None
-    status: Literal["pay", "disputed", "waiting", "no invoice"]
+    status: Literal["pay", "disputed", "waiting", "no invoice", "carried over"]
     payable: float
-    """The invoice rounded to what can be paid, or 0 unless the status is `pay`."""
+    """The bill, or else the invoice, rounded to what can be paid. It is 0 unless the status is `pay`."""
+    billed: int | None = None
+    """Blind: what the three computed. An invoice is then only the home's own check."""
 
 
 class Dispute(BaseModel):
@@ -121,6 +130,7 @@ class Dispute(BaseModel):
     """The payment is held until these RUs invoice."""
     paid: bool
     """Whether the group had been paid, so that only a late invoice is in dispute."""
+    cause: Literal["invoices", "bills", "impossible bill"] = "invoices"
 
 
 class GridStatement(Statement):
@@ -199,8 +209,16 @@ class _Reader:
         return self.names.get(ru, ru)
 
     def _common(self, settled: int, **columns: Array) -> dict[str, Any]:
-        party = self.party
-        return {
+        party, books = self.party, self.books
+        troubles = [
+            *(sale.trouble for _, sale in tables.SALES.scan(books)),
+            *(Trouble.of(each.endorsements) for _, each in tables.OUTCOMES.scan(books)),
+            *(each.trouble for _, each in tables.BILL_ATTEMPTS.scan(books)),
+        ]
+        if (signed := tables.SIGNED.get(books)) and (first := self._calendar.index(signed.slot)) is not None:
+            unsettled = None if tables.OUTCOMES.get(books, first) else tables.ATTEMPTS.get(books, first)
+            troubles += [unsettled.trouble] if unsettled else []
+        return Trouble.total(troubles)._asdict() | {
             "role": party.setup.role,
             "name": party.name,
             "community": party.terms.community,
@@ -230,7 +248,20 @@ class _Reader:
             own["k"], own["generation"], own["essential"], export, sales.prices, sales.offered, sales.shares
         )
         amounts = {key: getattr(fared, key) for key in ("sold_kwh", "revenue", "gain", "cash_gain")}
-        received = {month for _, month in tables.RECEIPTS.scan(self.books)}
+        names, periods = list(self._calendar.months()), Periods(self._calendar)
+        bills = {
+            names[number]: bill.cents
+            for number, bill in tables.OWN_BILLS.scan(self.books)
+            if number < len(names)
+        }
+        received = {month for _, month in tables.RECEIPTS.scan(self.books)} | bills.keys()
+        for first, sale in tables.SALES.scan(self.books):
+            periods.add_window(first, sale.shares if sale.billed else ())
+
+        def invoice(month: str, span: slice) -> Any:
+            if month in periods.carried:
+                return "carried over"
+            return "received" if month in received else "not due" if span.stop > settled else "not received"
 
         def totals(span: slice) -> dict[str, Any]:
             sums = {key: float(values[span].sum()) for key, values in amounts.items()}
@@ -238,15 +269,7 @@ class _Reader:
             return {key: _known(value) for key, value in sums.items()}
 
         months = [
-            RuMonth(
-                month=month,
-                invoice="received"
-                if month in received
-                else "not due"
-                if span.stop > settled
-                else "not received",
-                **totals(span),
-            )
+            RuMonth(month=month, invoice=invoice(month, span), billed=bills.get(month), **totals(span))
             for month, span in self._months(settled)
         ]
         return RuStatement(
@@ -290,16 +313,27 @@ class _Reader:
         drawn = np.array(
             [kwh for _, order in tables.ORDERS.scan(self.books) for kwh in order.grid_kwh], float
         )
-        accounts, money, payments = Accounts.read(self.books, groups), Money(self.party.terms.currency), []
+        accounts, money = Accounts.read(self.books, groups), Money(self.party.terms.currency)
+        periods, payments = Periods(self._calendar), list[Payment]()
+        for first, each in tables.OUTCOMES.scan(self.books):
+            periods.add_window(first, each.shares if each.endorsements else ())
+        payouts = {payout.months[-1]: payout for payout in accounts.payouts}
         for month, slots in self._calendar.months().items():
-            for group, members in groups.items():
-                for ru in members:
-                    invoice, verdict = (
-                        accounts.invoices.get((month, ru)),
-                        accounts.verdicts.get((month, group)),
+            for group, ru in ((group, ru) for group, members in groups.items() for ru in members):
+                invoice, verdict = accounts.invoices.get((month, ru)), accounts.verdicts.get((month, group))
+                if accounts.is_invoiced(month) and (invoice or slots.stop <= len(drawn)):
+                    payments.append(_payment(month, self._name(ru), invoice, verdict, money))
+                if month in accounts.billed or month in payouts:
+                    own = accounts.checks.get((month, ru))
+                    row = Payment(
+                        month=month,
+                        ru=self._name(ru),
+                        sold_kwh=None,
+                        invoiced=own.cents if own else None,
+                        status="carried over" if month in periods.carried else "waiting",
+                        payable=0,
                     )
-                    if invoice or slots.stop <= len(drawn):
-                        payments.append(_payment(month, self._name(ru), invoice, verdict, money))
+                    payments.append(_billed(row, ru, payouts[month], money) if month in payouts else row)
         return GridStatement(
             **self._common(len(drawn), grid_kwh=drawn),
             grid_kwh=math.fsum(drawn),
@@ -308,17 +342,19 @@ class _Reader:
             fees=self.party.terms.fee
             * math.fsum(each.sold_kwh or 0 for each in payments if each.status == "pay"),
             payments=payments,
-            disputed=[
-                Dispute(
-                    month=each.month,
-                    rus=list(map(self._name, groups[each.group])),
-                    owed=each.owed,
-                    invoiced=each.invoiced,
-                    missing=[] if each.final else list(map(self._name, each.missing)),
-                    paid=each.agreed,
-                )
-                for each in accounts.disputes()
-            ],
+            disputed=[self._dispute(each, accounts) for each in accounts.disputes()],
+        )
+
+    def _dispute(self, row: tables.Cleared, accounts: Accounts) -> Dispute:
+        of_invoices = (verdict := accounts.verdicts.get((row.month, row.group))) and verdict.owed == row.owed
+        return Dispute(
+            month=row.month,
+            rus=list(map(self._name, accounts.groups.get(row.group, [row.group]))),
+            owed=row.owed,
+            invoiced=row.invoiced,
+            missing=[] if row.final else list(map(self._name, row.missing)),
+            paid=row.agreed,
+            cause="invoices" if of_invoices else "bills" if row.paid else "impossible bill",
         )
 
     def trustee(self) -> TrusteeStatement:
@@ -360,6 +396,14 @@ class _Reader:
 
 def _known(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
+
+
+def _billed(row: Payment, ru: str, payout: tables.Payout, money: Money) -> Payment:
+    bill, paid = payout.bills[ru], ru not in payout.impossible
+    status, payable = ("pay", money.payable(bill.cents)) if paid else ("disputed", 0)
+    return row.model_copy(
+        update={"sold_kwh": bill.kwh, "billed": bill.cents, "status": status, "payable": payable}
+    )
 
 
 def _payment(

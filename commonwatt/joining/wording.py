@@ -14,8 +14,8 @@ _NAMES_SHOWN = 20
 _OFFERS: dict[Offers, tuple[str, ...]] = {
     "blind": (
         "Blind. The SFC, the grid and the trustee find the price on secret shares, and open only",
-        "that price and the total offered at it. Two of them who collude could learn more,",
-        "and so could any one that does not follow the protocol.",
+        "that price and the total offered at it. Each checks the others: one that cheats can stop trade,",
+        "but learns no more. Two of them who collude could learn more.",
     ),
     "masked": (
         "Masked. The SFC sees each group's total offer at every price that it asks,",
@@ -30,7 +30,7 @@ _PARTS: dict[Role, str] = {
     "ru": "You offer your surplus at each price, and invoice the grid each month.",
     "sfc": "You buy from the homes where that is cheaper than the grid.",
     "grid": "You announce the tariff to all, and pay the homes. Your request holds the mean feed-in price.",
-    "trustee": "You act for the homes: you fix who counts, and confirm each price. You hold no data.",
+    "trustee": "You act for the homes: you check who counts, each price and each bill. You hold no data.",
 }
 
 
@@ -45,6 +45,12 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
         offers.append(f"A price wins only if at least {market.min_sellers:,} of the homes sell at it.")
         if market.min_sellers < 3:
             offers.append("With so few, a total can give away one home's offer.")
+        if market.max_offer:
+            offers.append(
+                f"A home may offer at most {market.max_offer:g} kWh in a slot, and every bid is checked."
+            )
+        else:
+            offers.append("There is no max_offer, so a home that offers more than it has is believed.")
     elif market.offers == "masked":
         size = min(market.group_size, len(names))
         offers.append(
@@ -90,6 +96,13 @@ def data_in_words(community: Community, own: Unpinned) -> list[tuple[str, str]]:
             rows.append((key, f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"))
         else:
             rows.append((key, f"{values.sum():,.2f} kWh in all, and at most {high:,.2f} in a slot"))
+    if own.blur:
+        rows.append(
+            (
+                "blur",
+                f"{own.blur:g}. Its draw is in secrets.json: to join again, give --keep-blur this folder.",
+            )
+        )
     if battery := own.battery:
         rows.append(("battery", f"{battery.capacity:g} kWh, {battery.power:g} kW, {battery.policy} policy"))
     return rows if own.behaviour == "honest" else [*rows, ("behaviour", own.behaviour)]

@@ -12,7 +12,7 @@ from commonwatt.game.window import Buyer, Declaration, blind_winners
 from commonwatt.memory.homes import Neighbourhood
 from commonwatt.memory.pricing import Pricer
 from commonwatt.memory.search import Search
-from commonwatt.protocol.sweep import distinct_sweeps
+from commonwatt.protocol.sweep import allowed_offer, distinct_sweeps
 from commonwatt.protocol.units import PER_CENT, as_announced
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.terms import blind_terms
@@ -112,7 +112,8 @@ class BlindInMemory(Search):
         return _Asked(slots, prices, self.homes.answers(slots, prices))
 
     def _bids(self, asked: _Asked) -> Integers:
-        return np.rint(self.homes.offers(*asked) * self._terms.per_kwh).astype(np.int64)
+        units = np.rint(self.homes.offers(*asked) * self._terms.per_kwh).astype(np.int64)
+        return np.minimum(units, allowed_offer(self._terms)) if self._terms.max_offer else units
 
     def _supply(self, bids: Integers) -> Integers:
         """0 at a price that has too few sellers."""

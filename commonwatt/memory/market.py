@@ -73,6 +73,7 @@ def refusals(scenario: Scenario) -> list[str]:
     places += [f"[[ru]] {unit.name!r} behaviour" for unit in scenario.rus if unit.behaviour != "honest"][:1]
     if scenario.behaviour != "honest":
         places.append("[sfc] behaviour")
+    places += [f"[{party}] behaviour" for party in scenario.cheats]
     if scenario.faults and scenario.faults.touch_messages:
         places.append("[faults]")
     return places

@@ -130,7 +130,7 @@ class Building:
         if scenario.auto_horizon:  # Planning a battery anew in every slot of a year would take minutes.
             scenario = scenario.with_market(horizon=max(24 * 60 // scenario.calendar.minutes, 1))
         honest = tuple(replace(unit, behaviour="honest") for unit in scenario.rus)
-        scenario = replace(scenario, battery=battery, behaviour="honest", faults=None, rus=honest)
+        scenario = replace(scenario, battery=battery, behaviour="honest", cheats={}, faults=None, rus=honest)
         _check_playable(scenario)
         return settle(scenario, warn=False)
 

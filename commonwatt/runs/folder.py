@@ -51,6 +51,10 @@ class Manifest(Pinned):
     """RUs that were given a response function of the user's own."""
     nonsense: tuple[str, ...] = ()
     """RUs that the scenario makes send nonsense."""
+    cheats: dict[str, str] = Field(default_factory=dict)
+    """The behaviour of any other dishonest party but the SFC."""
+    blur: dict[str, float] = Field(default_factory=dict)
+    """Of each RU that has any."""
     scenario: str | None = None
     """The file that the run was made from."""
     overridden: tuple[str, ...] = ()
@@ -72,6 +76,12 @@ class Manifest(Pinned):
             roles[TRUSTEE] = "trustee"
         roles.update(dict.fromkeys(self.names, "ru"))
         return roles
+
+    @cached_property
+    def behaviours(self) -> dict[str, str]:
+        """Of every dishonest party."""
+        sfc = {} if self.sfc.behaviour == "honest" else {SFC: self.sfc.behaviour}
+        return {**sfc, **dict.fromkeys(self.nonsense, "nonsense"), **self.cheats}
 
     def party(self, name: str) -> str:
         """The id of the party with this name or id."""

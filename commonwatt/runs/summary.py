@@ -16,7 +16,10 @@ class _Record(BaseModel):
 
 
 class Dispute(_Record):
-    """A group whose invoices for a month do not add up to what the SFC owes it."""
+    """A group whose invoices for a month do not add up to what the SFC owes it.
+
+    In a blind market: bills that do not, or with an RU's id as `group`, that RU's impossible bill.
+    """
 
     month: str
     group: str
@@ -31,6 +34,8 @@ class Clearing(_Record):
     disputed: list[Dispute]
     missing: int
     paid: float
+    differing: list[Dispute] = []
+    """Blind: each RU, as `group`, whose invoice is not its bill. It is `owed` the bill."""
 
 
 class Cases(_Record):
@@ -71,6 +76,8 @@ class Summary(_Record):
     rounds: int
     messages: int
     degraded_slots: int
+    failed_checks: int = 0
+    abandoned_attempts: int = 0
     left_out: dict[str, int]
     dropped: dict[str, int]
     filled_slots: dict[str, int]

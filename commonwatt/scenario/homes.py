@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from commonwatt.game.arrays import Array
-from commonwatt.game.ru import calibrate
+from commonwatt.game.ru import blurred, calibrate
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import TRUSTEE, Offers
 from commonwatt.scenario import names, tables
@@ -95,8 +95,19 @@ def check_home(
             problems.add(f"{place} generation", "missing")
         if not given & {"k", "load"}:
             problems.add(place, "needs either k, or a measured load")
-    if table.behaviour == "nonsense" and offers not in ("blind", None):
-        problems.add(f"{place} behaviour", '"nonsense" needs [market] offers = "blind"')
+    if table.blur and "load" in given:
+        problems.add(
+            f"{place} blur", "cannot hide a k that follows from load; give k and essential, or no blur"
+        )
+    elif table.blur and "acts_as_k" in given:
+        problems.add(f"{place} blur", "draws the k that the home acts on; give either blur or acts_as_k")
+    check_behaviour(table.behaviour, offers, place, problems)
+
+
+def check_behaviour(behaviour: str, offers: Offers | None, place: str, problems: Problems) -> None:
+    """For one that only a blind market has."""
+    if behaviour != "honest" and offers not in ("blind", None):
+        problems.add(f"{place} behaviour", f'"{behaviour}" needs [market] offers = "blind"')
 
 
 def read_home(table: tables.Home, quantities: Quantities, place: str, count: int = 1) -> dict[str, Array]:
@@ -154,6 +165,11 @@ class Homes:
         for table, place in self._tables:
             self.values[place] = read_home(table, quantities, place, table.count or 1)
 
+    def blur(self, quantities: Quantities) -> None:
+        for table, place in self._tables:
+            if table.blur and "k" in (values := self.values[place]):
+                values["acts_as_k"] = blurred(values["k"], quantities.laplace(table.blur, table.count or 1))
+
     def units(self, feed_in: Array | None) -> tuple[Unit, ...]:
         """An RU that is external, or has a problem, gets no household."""
         units, mean = [], 0.0 if feed_in is None else float(np.mean(feed_in))
@@ -162,7 +178,9 @@ class Homes:
             for number, (ru, name) in enumerate(named.items()):
                 own = {key: rows[number] for key, rows in series.items()}
                 load = own.pop("load", None)
-                units.append(Unit(name, ru, Household(**own) if own else None, table.behaviour, load))
+                units.append(
+                    Unit(name, ru, Household(**own) if own else None, table.behaviour, load, table.blur)
+                )
         return tuple(units)
 
     def _series(self, table: tables.Ru, place: str, mean_feed_in: float, slots: int) -> dict[str, Array]:

@@ -51,6 +51,7 @@ def _window_matters(scenario: Scenario) -> bool:
         (battery and battery.policy == "optimal" and battery.capacity and battery.power)
         or (faults and faults.touch_messages)
         or scenario.behaviour != "honest"
+        or scenario.cheats
         or any(unit.behaviour != "honest" or unit.household is None for unit in scenario.rus)
     )
 

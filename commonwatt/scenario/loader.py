@@ -14,11 +14,11 @@ from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.sfc.ledger import Facility
-from commonwatt.protocol.terms import BatteryTerms, Offers
+from commonwatt.protocol.terms import GRID, TRUSTEE, BatteryTerms, Offers, PeerBehaviour
 from commonwatt.scenario import checks, names, tables
 from commonwatt.scenario.document import PAPER, overridden, read_document
 from commonwatt.scenario.faults import read_faults
-from commonwatt.scenario.homes import Homes
+from commonwatt.scenario.homes import Homes, check_behaviour
 from commonwatt.scenario.horizon import fastest_horizon
 from commonwatt.scenario.model import Origin, Scenario
 from commonwatt.scenario.problems import Problems
@@ -79,10 +79,12 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
     quantities = Quantities(origin.folder, calendar, top.seed, problems, origin.readings)
     homes.read(quantities)  # RUs draw first, so that drawing the demand too leaves them as they were.
     retail = feed_in = facility = sfc = battery = None
+    peers = {TRUSTEE: read_trustee(top.trustee, offers, "[trustee]", problems)}
     if top.grid is not None:
-        retail, feed_in = read_grid(top.grid, quantities, "[grid]", problems)
+        retail, feed_in, peers[GRID] = read_grid(top.grid, quantities, offers, "[grid]", problems)
     if top.sfc is not None:
         sfc, facility, battery = read_sfc(top.sfc, quantities, offers, "[sfc]", problems)
+    homes.blur(quantities)  # Last, so that it changes no other draw.
     rus = homes.units(feed_in)
     if market:
         checks.check_market(market, homes.members, problems)
@@ -120,6 +122,7 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
         faults=faults,
         currency=top.currency,
         auto_horizon=top.auto_horizon,
+        cheats={party: behaviour for party, behaviour in peers.items() if behaviour != "honest"},
     )
     return scenario.with_market(horizon=fastest_horizon(scenario)) if top.auto_horizon else scenario
 
@@ -141,20 +144,30 @@ def read_heading(
 
 
 def read_grid(
-    raw: Mapping[str, Any], quantities: Quantities, place: str, problems: Problems
-) -> tuple[Array | None, Array | None]:
-    """The retail and feed-in prices."""
+    raw: Mapping[str, Any], quantities: Quantities, offers: Offers | None, place: str, problems: Problems
+) -> tuple[Array | None, Array | None, PeerBehaviour]:
+    """The retail and feed-in prices, and its behaviour."""
     grid, bad = problems.table(tables.Grid, raw, place)
+    check_behaviour(grid.behaviour, offers, place, problems)
     retail = None if "retail" in bad else quantities.one(grid.retail, PRICE, f"{place} retail")
-    return retail, None if "feed_in" in bad else quantities.one(grid.feed_in, PRICE, f"{place} feed_in")
+    feed_in = None if "feed_in" in bad else quantities.one(grid.feed_in, PRICE, f"{place} feed_in")
+    return retail, feed_in, grid.behaviour
+
+
+def read_trustee(
+    raw: Mapping[str, Any], offers: Offers | None, place: str, problems: Problems
+) -> PeerBehaviour:
+    trustee, _ = problems.table(tables.Trustee, raw, place)
+    check_behaviour(trustee.behaviour, offers, place, problems)
+    return trustee.behaviour
 
 
 def read_sfc(
     raw: Mapping[str, Any], quantities: Quantities, offers: Offers | None, place: str, problems: Problems
 ) -> tuple[tables.Sfc, Facility | None, BatteryTerms | None]:
     sfc, bad = problems.table(tables.Sfc, raw, place)
-    if sfc.behaviour == "tamper" and offers not in ("blind", None):
-        problems.add(f"{place} behaviour", '"tamper" needs [market] offers = "blind"')
+    if sfc.behaviour in ("tamper", "steer"):
+        check_behaviour(sfc.behaviour, offers, place, problems)
     demand = None if "demand" in bad else quantities.one(sfc.demand, DEMAND, f"{place} demand")
     generation = None
     if "generation" in sfc.model_fields_set:

@@ -9,7 +9,7 @@ from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.sfc.ledger import Facility
-from commonwatt.protocol.terms import BatteryTerms, Behaviour, RuBehaviour
+from commonwatt.protocol.terms import BatteryTerms, Behaviour, PeerBehaviour, RuBehaviour
 from commonwatt.scenario.faults import Faults
 from commonwatt.scenario.prospects import why_no_trade
 from commonwatt.scenario.quantities import Readings
@@ -27,6 +27,8 @@ class Unit:
     behaviour: RuBehaviour = "honest"
     load: Array | None = None
     """As measured. The market knows only the `k` and `essential` that follow from it."""
+    blur: float = 0.0
+    """If it is above 0, the household's `acts_as_k` was drawn with it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,8 @@ class Scenario:
     currency: str | None = None
     auto_horizon: bool = False
     """Whether `market.horizon` was left to us."""
+    cheats: Mapping[str, PeerBehaviour] = field(default_factory=dict)
+    """The behaviours of the grid and the trustee, where those are not honest."""
 
     @property
     def demand(self) -> Array:

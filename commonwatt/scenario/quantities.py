@@ -89,6 +89,10 @@ class Quantities:
         """A quantity of `count` RUs, in a shape that broadcasts to RUs by slots. A draw is made once per RU."""
         return self._resolve(value, rule, place, (count, 1))
 
+    def laplace(self, scale: float, count: int) -> Array:
+        """One draw for each of `count` RUs, in the shape of `many`."""
+        return self._rng.laplace(0, scale, (count, 1))
+
     def _resolve(self, value: Any, rule: Rule, place: str, shape: tuple[int, ...]) -> Array | None:
         try:
             if isinstance(value, list | np.ndarray):

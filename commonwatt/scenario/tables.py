@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from commonwatt.game.agreement import Agreement
 from commonwatt.game.cost import CostModel
 from commonwatt.game.window import SearchMethod
-from commonwatt.protocol.terms import Behaviour, Offers, RuBehaviour
-from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE, to_cents, to_wire
+from commonwatt.protocol.terms import Behaviour, Offers, PeerBehaviour, RuBehaviour
+from commonwatt.protocol.units import MAX_HORIZON, MAX_OFFER, MAX_PRICE, to_cents, to_wire
 
 MAX_SLOTS = 1_100_000
 MAX_RUS = 100_000
@@ -60,6 +60,7 @@ class Heading(Table):
 class Top(Heading):
     faults: dict[str, Any] | None = None
     plan: dict[str, Any] = {}
+    trustee: dict[str, Any] = {}
     grid: dict[str, Any] = Field(description="a [grid] table with retail and feed_in")
     sfc: dict[str, Any] = Field(description="an [sfc] table with demand")
 
@@ -91,6 +92,7 @@ class Market(Table):
         default="game", description=f'"game", "mid-market", or cents per kWh from 0.000001 to {MAX_PRICE:,}'
     )
     fee: Charge = 0.0
+    max_offer: Annotated[float, Field(ge=0.000001, le=MAX_OFFER)] | None = None
 
     @property
     def agreement(self) -> Agreement:
@@ -133,6 +135,11 @@ class Offline(Table):
 class Grid(Table):
     retail: Quantity
     feed_in: Quantity
+    behaviour: PeerBehaviour = "honest"
+
+
+class Trustee(Table):
+    behaviour: PeerBehaviour = "honest"
 
 
 class Sfc(Table):
@@ -165,6 +172,7 @@ class Home(Table):
     essential_share: Annotated[float, Field(ge=0, le=1)] = 0.5
     reference_price: Annotated[float, Field(gt=0, le=MAX_PRICE)] | None = None
     acts_as_k: Quantity = None
+    blur: Annotated[float, Field(ge=0, le=5)] = 0.0
     retail: Quantity = None
 
 

@@ -43,6 +43,7 @@ def blind_terms(market: Market, rus: int) -> BlindTerms:
         min_sellers=market.min_sellers,
         homes=rus,
         per_kwh=blind_units(rus),
+        max_offer=market.max_offer,
         **market.agreement._asdict(),
     )
 

@@ -64,7 +64,11 @@ def cases_of_run(run: RunFolder, baseline: float, cost: float) -> Cases | None:
     grid, demand = run.party(GRID).inputs().arrays(calendar.slots), run.facility().net_demand
     slots = _slots(demand, grid["retail"], grid["feed_in"], manifest.sfc, manifest.terms.agreement)
     homes = [home for ru in manifest.names if (home := run.household(ru))]
-    known = len(homes) == len(manifest.names) and not manifest.custom and not manifest.nonsense
+    known = (
+        len(homes) == len(manifest.names)
+        and not manifest.custom
+        and not manifest.behaviours.keys() & manifest.names
+    )
     return four_cases(manifest.sfc.battery, calendar, slots, homes if known else None, baseline, cost)
 
 

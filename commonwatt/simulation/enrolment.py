@@ -8,6 +8,7 @@ from commonwatt.agents.folder import Inputs, Party, Secrets
 from commonwatt.errors import InputError
 from commonwatt.output import atomic, claim
 from commonwatt.protocol.roster import Roster
+from commonwatt.protocol.tariffs import roster_digest
 from commonwatt.protocol.terms import (
     GRID,
     OBSERVER,
@@ -31,6 +32,11 @@ def manifest_of(scenario: Scenario, custom: Iterable[str] = (), community: str |
         sfc=rules_of(scenario.market, list(names)).model_copy(update=own),
         names=names,
         nonsense=tuple(unit.id for unit in scenario.rus if unit.behaviour == "nonsense"),
+        cheats={
+            **scenario.cheats,
+            **{unit.id: "overstate" for unit in scenario.rus if unit.behaviour == "overstate"},
+        },
+        blur={unit.id: unit.blur for unit in scenario.rus if unit.blur},
         external=tuple(unit.id for unit in scenario.rus if unit.household is None),
         custom=tuple(sorted(custom)),
         scenario=stored_path(scenario.path) if scenario.path else None,
@@ -66,18 +72,19 @@ def enrol(
 
 
 def _write_folders(scenario: Scenario, run: RunFolder, manifest: Manifest, report: Report) -> None:
-    terms, external, nonsense = manifest.terms, set(manifest.external), set(manifest.nonsense)
+    terms, external = manifest.terms, set(manifest.external)
     # Programs written for version 1 log in with their id, so an external RU keeps that login.
     made = {
         party: Secrets.new(party, terms.signed and party in terms.hubs, unique_login=party not in external)
         for party in manifest.roles
     }
     keys = {party: public for party, (_, public) in made.items()}
-    roster = Roster(terms=terms, sfc=manifest.sfc, names=manifest.names, keys=keys)
+    tariff = roster_digest(scenario.retail, scenario.feed_in) if terms.blind else None
+    roster = Roster(terms=terms, sfc=manifest.sfc, names=manifest.names, keys=keys, tariff=tariff)
     for party, inputs in counting(inputs_of(scenario), ENROLLED, len(made), report):
         own: dict[str, object] = {"external": True} if party in external else {}
-        if party in nonsense:
-            own["behaviour"] = "nonsense"
+        if party in manifest.behaviours:
+            own["behaviour"] = manifest.behaviours[party]
         run.party(party).write(Party.of(roster, party, **own), made[party][0], inputs)
     with atomic(run.path / "run.json") as file:
         file.write(manifest.model_dump_json(indent=1))
@@ -94,6 +101,8 @@ def check_unchanged(scenario: Scenario, run: RunFolder, custom: Iterable[str]) -
     ]
     if was.faults != now.faults:
         changed.append("faults")
+    if was.cheats != now.cheats:
+        changed.append("behaviour")
     if any(getattr(was, key) != getattr(now, key) for key in ("names", "external", "custom", "nonsense")):
         changed.append("the RUs")
     else:

@@ -13,7 +13,7 @@ from commonwatt.agents.folder import FolderError
 from commonwatt.agents.party import login_of
 from commonwatt.agents.store import StoreError
 from commonwatt.errors import InputError, RunError
-from commonwatt.protocol.books import ASKED, PIN, STATE
+from commonwatt.protocol.books import ASKED, EARLIER_PIN, SIGNED, STATE
 from commonwatt.protocol.messages import Award, Message
 from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.terms import OBSERVER, SFC
@@ -107,7 +107,7 @@ def _keeps_trace(folder: RunFolder, wanted: bool) -> bool:
     """A trace of half a run would mislead the audit and the count of messages, so it never bears the name."""
     sfc = folder.party(SFC)
     with closing(sfc.store(sfc.secrets(), durable=False)) as books:  # Fails if the run is still going.
-        begun = any(books.get(table.name, 0) for table in (STATE, ASKED, PIN))
+        begun = any(books.get(table.name, 0) for table in (STATE, ASKED, SIGNED, EARLIER_PIN))
     if folder.trace.exists():
         with open_trace(folder) as file:
             parse_line(file.readline())  # Refuses one of a later version, which we must not add to.

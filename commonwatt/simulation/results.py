@@ -16,6 +16,7 @@ from commonwatt.output import write_csv
 from commonwatt.protocol.books import TALLY, WINDOWS, Shelf
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.grid.clearing import Accounts
+from commonwatt.protocol.messages import Trouble
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GRID, SFC
 from commonwatt.protocol.units import to_cents
@@ -51,6 +52,7 @@ class _Results:
         self._slots = self._rounds = self._sent = self._degraded = 0
         self._cost = self._baseline = self._bought = self._imported = self._paid = self._seconds = 0.0
         self._best_round: int | None = None
+        self._trouble = Trouble()
         self._left_out: Counter[str] = Counter()
         self._dropped: Counter[str] = Counter()
         self._behind: list[str] = []
@@ -79,6 +81,7 @@ class _Results:
             rounds=self._rounds,
             messages=_lines(run) if run.trace.exists() else self._sent,
             degraded_slots=self._degraded,
+            **self._trouble._asdict(),
             left_out=self._left_out,
             dropped=self._dropped,
             filled_slots=manifest.filled_slots,
@@ -104,6 +107,7 @@ class _Results:
             for first, window in WINDOWS.scan(books):
                 self._rounds += window.rounds
                 self._seconds += window.seconds
+                self._trouble = Trouble.total((self._trouble, Trouble.of(window.award.endorsements)))
                 for index, slot in enumerate(window.result.rows, first):
                     price = None if slot.price is None else to_cents(slot.price)
                     self._slots += 1
@@ -127,16 +131,21 @@ class _Results:
         for invoice in accounts.invoices.values() if self._external else ():
             total = self._invoiced.setdefault(invoice.ru, Counter())
             total.update({"sold_kwh": invoice.kwh, "revenue": invoice.cents})
-        due, verdicts = len(month_ends(self._calendar)[0]) * len(accounts.groups), accounts.verdicts.values()
+        months, _ = month_ends(self._calendar)
+        standings = [accounts.standing(month, group) for month in months for group in accounts.groups]
         return Clearing(
-            agreed=sum(row.agreed for row in verdicts),
+            agreed=standings.count(True),
             disputed=[
                 Dispute(month=row.month, group=row.group, owed=row.owed, invoiced=row.invoiced)
                 for row in accounts.disputes()
                 if row.final
             ],
-            missing=due - sum(row.final for row in verdicts),
+            missing=standings.count(None),
             paid=accounts.to_pay,
+            differing=[
+                Dispute(month=row.month, group=row.ru, owed=row.billed, invoiced=row.invoiced)
+                for row in accounts.differences()
+            ],
         )
 
     def _ru_rows(self) -> Iterator[Row]:

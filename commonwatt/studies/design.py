@@ -230,5 +230,7 @@ def _check(run: Run, rules: OwnRules) -> Checked:
     if places:
         cause = f"the {run.solver} solver sends no messages; use the broker"
         raise InputError(*(f"{file}: {place}: {cause}" for place in places))
-    actors = [ru.name for ru in scenario.rus if ru.household and ru.household.acts_as_k is not None]
+    actors = [
+        ru.name for ru in scenario.rus if ru.household and ru.household.acts_as_k is not None and not ru.blur
+    ]
     return Checked(actors, scenario.currency)

@@ -3,16 +3,13 @@
 import secrets
 from functools import cached_property, lru_cache
 
-import numpy as np
 from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from numpy.typing import NDArray
 
 from commonwatt.protocol.terms import Keyring
 from commonwatt.protocol.topics import Dropped
@@ -38,35 +35,46 @@ class Keys:
         self._bound = f"commonwatt v2/{keyring.roster}/".encode()
         self._pairs: dict[str, bytes] = {}
 
+    def _derive(self, secret: bytes, label: str, length: int = 32) -> bytes:
+        return HKDF(SHA256(), length=length, salt=None, info=self._bound + label.encode()).derive(secret)
+
+    def agree(self, public: str, label: str, length: int = 32, own: X25519PrivateKey | None = None) -> bytes:
+        """A key that only the holders of `public` and of this party's key, or of `own`, can work out."""
+        shared = (own or self._key).exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(public)))
+        return self._derive(shared, label, length)
+
     def _pair(self, other: str) -> bytes:
-        """Three keys of 32 bytes: for MACs, for masks and for sealing."""
+        """Three keys of 32 bytes: for MACs, for version 2's masks, and for sealing."""
         if other not in self._pairs:
-            shared = self._key.exchange(
-                X25519PublicKey.from_public_bytes(bytes.fromhex(self.ring.keys[other]))
-            )
-            info = self._bound + "/".join(sorted((self.me, other))).encode()
-            self._pairs[other] = HKDF(SHA256(), length=96, salt=None, info=info).derive(shared)
+            self._pairs[other] = self.agree(self.ring.keys[other], "/".join(sorted((self.me, other))), 96)
         return self._pairs[other]
 
     @cached_property
     def _signer(self) -> Ed25519PrivateKey:
-        return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(self._signing_key or ""))
+        """The roster has no signing key for an RU, so it derives one."""
+        if self._signing_key:
+            return Ed25519PrivateKey.from_private_bytes(bytes.fromhex(self._signing_key))
+        return Ed25519PrivateKey.from_private_bytes(
+            self._derive(self._key.private_bytes_raw(), "signing key")
+        )
+
+    @cached_property
+    def verify_key(self) -> str:
+        return self._signer.public_key().public_bytes_raw().hex()
 
     def sign(self, data: bytes) -> bytes:
         return self._signer.sign(self._bound + data)
 
     def signed_by(self, party: str, signature: bytes, data: bytes) -> bool:
-        return _verifies(self.ring.verify_keys[party], signature, self._bound + data)
+        return self.signed_with(self.ring.verify_keys[party], signature, data)
+
+    def signed_with(self, verify_key: str, signature: bytes, data: bytes) -> bool:
+        return _verifies(verify_key, signature, self._bound + data)
 
     def tag(self, other: str, data: bytes) -> bytes:
         mac = HMAC(self._pair(other)[:32], SHA256())
         mac.update(data)
         return mac.finalize()[:TAG]
-
-    def masks(self, other: str, blocks: bytes) -> NDArray[np.uint64]:
-        """Two words for each block. ECB is the bare cipher: AES as a keyed pseudo-random function."""
-        function = Cipher(algorithms.AES(self._pair(other)[32:64]), modes.ECB()).encryptor()
-        return np.frombuffer(function.update(blocks), "<u8").reshape(-1, 2)
 
     def seal(self, other: str, plain: bytes, context: bytes) -> bytes:
         nonce = secrets.token_bytes(_NONCE)

@@ -4,16 +4,19 @@ A signed payload is the plain one with a last field `auth`: a sequence number of
 The proof covers the roster, the topic (which names the sender), that number and the plain payload.
 What the SFC, the grid or the trustee broadcasts bears an Ed25519 signature. Anything else has few readers, and
 bears an HMAC for each, which is far cheaper.
+
+Awards and bids also bear signatures of their own, so that anyone can pass them on.
 """
 
 import json
+from collections.abc import Mapping
 from hashlib import sha256
 from hmac import compare_digest
 
 from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import TAG, Keys
-from commonwatt.protocol.messages import Award
-from commonwatt.protocol.terms import TRUSTEE
+from commonwatt.protocol.messages import Award, Bid, Endorsement, Trouble
+from commonwatt.protocol.terms import THREE, TRUSTEE
 from commonwatt.protocol.topics import Dropped, from_base64, to_base64
 
 _FIELD = b',"auth":"'
@@ -84,16 +87,56 @@ class Signer:
             self._seen[sender] = highest, seen | 1 << (highest - number)
 
 
-def _confirmed_part(award: Award) -> bytes:
+def read_signature(text: str | None) -> bytes:
+    """Empty, and so false, unless it is base64."""
+    try:
+        return from_base64(text or "")
+    except Dropped:
+        return b""
+
+
+def award_digest(award: Award) -> bytes:
     fields: list[object] = [award.slots, award.prices, award.shares, award.absent]
     if award.absent_throughout is not None:
         fields.append(award.absent_throughout)
-    return b"award/" + sha256(json.dumps(fields).encode()).digest()
+    return sha256(json.dumps(fields).encode()).digest()
 
 
-def confirm(award: Award, keys: Keys) -> str:
-    return to_base64(keys.sign(_confirmed_part(award)))
+def _endorsed_part(digest: bytes, abandoned: int, failed: int) -> bytes:
+    return b"endorsement/%d/%d/%s" % (abandoned, failed, digest)
 
 
-def is_confirmed(award: Award, keys: Keys) -> bool:
-    return keys.signed_by(TRUSTEE, from_base64(award.confirmation or ""), _confirmed_part(award))
+def endorse(digest: bytes, trouble: Trouble, keys: Keys) -> Endorsement:
+    signature = to_base64(keys.sign(_endorsed_part(digest, *trouble)))
+    return Endorsement(
+        abandoned=trouble.abandoned_attempts, failed=trouble.failed_checks, signature=signature
+    )
+
+
+def genuine(
+    endorsements: Mapping[str, Endorsement] | None, digest: bytes, keys: Keys
+) -> dict[str, Endorsement]:
+    """Those that their signers made for the award with this digest."""
+    return {
+        party: each
+        for party, each in (endorsements or {}).items()
+        if party in THREE
+        and keys.signed_by(
+            party, read_signature(each.signature), _endorsed_part(digest, each.abandoned, each.failed)
+        )
+    }
+
+
+def is_endorsed(award: Award, keys: Keys) -> bool:
+    return len(genuine(award.endorsements, award_digest(award), keys)) == len(THREE)
+
+
+def is_from_before_upgrade(award: Award, keys: Keys) -> bool:
+    """In version 2 the trustee alone signed, under a label that it no longer uses."""
+    signature = read_signature(award.confirmation)
+    return award.endorsements is None and keys.signed_by(TRUSTEE, signature, b"award/" + award_digest(award))
+
+
+def bid_digest(ru: str, bid: Bid) -> bytes:
+    """What the RU signs."""
+    return sha256(f"bid/{ru}/{bid.slot}/{bid.prices}/{bid.key}/{bid.words}".encode()).digest()

@@ -1,17 +1,30 @@
-"""The grid in a blind market, where it also computes, and opens each answer with the trustee."""
+"""The grid's own part in a blind market. It pays by the bills that the three compute, and waits for no invoice."""
+
+import math
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.game.arrays import Array
-from commonwatt.protocol.books import CHECKS, HALF, Books, Check, StoredHalf
-from commonwatt.protocol.computation import Computation, Task, month_of
+from commonwatt.protocol.books import (
+    BILLED_MONTHS,
+    CHECK_INVOICES,
+    OUTCOMES,
+    BilledMonth,
+    Books,
+    StoredInvoice,
+)
 from commonwatt.protocol.crypto.keys import Keys
+from commonwatt.protocol.crypto.sealing import seal_bill, unseal
+from commonwatt.protocol.grid.clearing import agree
 from commonwatt.protocol.grid.machine import Grid
+from commonwatt.protocol.grid.payouts import Payouts
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Message, Opening, Outcome, Pin, Share, Stall
-from commonwatt.protocol.sweep import window_sweep
-from commonwatt.protocol.terms import TRUSTEE, GridSetup, Terms
-from commonwatt.protocol.topics import Dropped, from_base64, to_base64
+from commonwatt.protocol.messages import Invoice, Order, Receipt, Status, Tariff
+from commonwatt.protocol.tariffs import block_digests
+from commonwatt.protocol.terms import GridSetup, Terms
+from commonwatt.protocol.three.seat import Seat
+from commonwatt.protocol.topics import Dropped, to_base64
+from commonwatt.protocol.units import to_cents
 
 
 class BlindGrid(Grid):
@@ -24,85 +37,82 @@ class BlindGrid(Grid):
         feed_in: Array,
         books: Books,
         keys: Keys,
+        seat: Seat,
+        payouts: Payouts,
     ) -> None:
         super().__init__(terms, setup, key, retail, feed_in, books)
-        self._computation = Computation(terms, keys, books)
-        self._task = self._task_of(pin) if (pin := self._computation.pin) else None
+        self._keys, self._seat, self._payouts = keys, seat, payouts
+        self._digests = to_base64(block_digests(retail, feed_in)) if keys.ring.tariff else None
+        self._checks = self._clearing.accounts.checks
+        self._answered, self._was_busy = set(payouts.made), False
 
-    def handle(self, sender: str, message: Message, now: float) -> list[Out]:
-        match message:
-            case Stall() if sender == TRUSTEE and (again := self._opened_before(message)):
-                return again
-            case Share() | Stall():
-                was_finished = self._computation.finished
-                out = self._computation.receive(sender, message)
-                return out if was_finished else out + self._ready()
-            case Pin():
-                return self._on_pin(message) + self._ready()
-            case Opening() if sender == TRUSTEE:
-                return self._on_opening(message, now)
-            case Outcome():
-                return []
-        return super().handle(sender, message, now)
+    @property
+    def done(self) -> bool:
+        return super().done and self._payouts.done
 
-    def _task_of(self, pin: Pin) -> Task:
-        if (window := self.terms.window_at(pin.slot)) is None:
-            raise Dropped("unknown slot")
-        sweep = window_sweep(self.terms, window, *self.tariff(window))
-        return Task(self.terms, list(self._group_of), sweep, pin)
+    def status(self, tariff: int | None = None) -> Out:
+        topic, status = super().status(tariff)
+        assert isinstance(status, Status)
+        return Out(topic, status.model_copy(update={"billing": self._payouts.busy or None}))
 
-    def _ready(self) -> list[Out]:
-        task, computation = self._task, self._computation
-        return [computation.opening(task, None)] if task and computation.finished else []
+    def follow(self, now: float) -> list[Out]:
+        out = self.take_early(now)
+        for month in self._payouts.made.keys() - self._answered:
+            self._answered.add(month)
+            out += [self._receipt(ru, month) for ru in self._group_of if (month, ru) in self._checks]
+        if self._was_busy and not self._payouts.busy and self.next == self.calendar.slots:
+            out.append(self.status())
+            self._wait(now)
+        self._was_busy = self._payouts.busy
+        return out
 
-    def _on_pin(self, pin: Pin) -> list[Out]:
-        if not self._computation.follows(pin):
-            return [self._computation.stall()]
-        task = self._task_of(pin)
-        if self._task and self._task.pin.slot == pin.slot:
-            self._check_next_stage(self._task, pin)
-        self._task = task
-        return self._computation.begin(task)
+    def _announcement(self, block: range) -> Tariff:
+        return super()._announcement(block).model_copy(update={"digests": self._digests})
 
-    def _check_next_stage(self, before: Task, pin: Pin) -> None:
-        """A stage that is opened is never run again, and the next must follow from what it opened."""
-        half, first = self._computation.half, before.sweep.window.start
-        answer = before.answer(half) if half and half.pin == before.pin and half.other is not None else None
-        if pin.stage == before.pin.stage:
-            allowed = answer is None
-        elif pin.stage == "check":
-            allowed = answer is not None and answer.impossible and self._computation.checks_left(first)
-            if allowed:
-                CHECKS.put(self._books, Check(month=month_of(self.terms, first)), first)
-        else:
-            dropped = pin.left_out.keys() - before.pin.left_out.keys()
-            allowed = answer is not None and bool(dropped) and dropped == set(answer.culprits)
-        if not allowed:
-            raise Dropped("second opening")
+    def can_settle(self, first: int) -> bool:
+        """An order is checked against the window's outcome."""
+        return first == self.next < self._seat.history.next
 
-    def _on_opening(self, opening: Opening, now: float) -> list[Out]:
-        computation, task, half = self._computation, self._task, self._computation.half
-        at = (opening.slot, opening.attempt)
-        if opening.sealed is None or (task and at < (task.pin.slot, task.pin.attempt)):
-            raise Dropped("stale")
-        if task is None or half is None or at != (half.pin.slot, half.pin.attempt):
-            # The trustee opens only once the grid has said that its half is stored.
-            self.doubt_books(at, "the trustee opens an answer whose other half they do not hold", now)
-            raise Dropped("ahead of the books")
-        if half.other is None:
-            other = to_base64(computation.opened(task, TRUSTEE, opening.sealed))
-            half = computation.half = half.model_copy(update={"other": other})
-            HALF.put(self._books, half)
-        return [self._own_half(task, half)]
+    def _hold_order(self, first: int, order: Order, now: float) -> list[Out]:
+        self._seat.market_is_at(first + len(order.slots), now)
+        return super()._hold_order(first, order, now)
 
-    def _own_half(self, task: Task, half: StoredHalf) -> Out:
-        supply = task.supply_at(half, task.answer(half))
-        return self._computation.opening(task, from_base64(half.answer) + supply.tobytes())
+    def _owe(self, month: str, owed: dict[str, float]) -> None:
+        slots, kwh, cents, billed = self.calendar.months()[month], [], [], 0
+        for first in range(self.terms.window(slots.start).start, slots.stop, self.terms.horizon):
+            if (outcome := OUTCOMES.get(self._books, first)) and outcome.endorsements:
+                for slot, sale in enumerate(
+                    zip(outcome.prices, outcome.supply_kwh, outcome.shares, strict=True), first
+                ):
+                    billed += slot in slots
+                    if slot in slots and sale[0] is not None:
+                        kwh.append(sale[1] * sale[2])
+                        cents.append(kwh[-1] * to_cents(sale[0]))
+        if billed:
+            total = BilledMonth(
+                month=month, kwh=math.fsum(kwh), cents=math.fsum(cents), whole=billed == len(slots)
+            )
+            BILLED_MONTHS.put(self._books, total, self._months.index(month))
+            self._clearing.accounts.billed[month] = total
+            if total.whole and not agree(sum(owed.values()), total.cents):
+                self.notice(
+                    f"the SFC's order for {month} is not what its awards come to; paying by the awards"
+                )
+        super()._owe(month, owed)
 
-    def _opened_before(self, stall: Stall) -> list[Out]:
-        """A trustee that is stuck in a later attempt may have lost this opening from its books. Show it again."""
-        task, half = self._task, self._computation.half
-        if not (task and half and half.pin == task.pin and half.other is not None):
-            return []
-        later = stall.slot == task.pin.slot and stall.attempt > task.pin.attempt
-        return [self._own_half(task, half)] if later else []
+    def _on_invoice(self, ru: str, invoice: Invoice, now: float) -> list[Out]:
+        if not invoice.billed:
+            return super()._on_invoice(ru, invoice, now)
+        if (month := invoice.month) not in self._months:
+            raise Dropped("unknown month")
+        if (month, ru) not in self._checks:
+            total = unseal(invoice, self.terms.community, ru, self._key)
+            self._checks[month, ru] = StoredInvoice(month=month, ru=ru, kwh=total.kwh, cents=total.cents)
+            CHECK_INVOICES.put(self._books, self._checks[month, ru], self._clearing.row(month, ru))
+        return [self._receipt(ru, month)] if month in self._payouts.made else []
+
+    def _receipt(self, ru: str, month: str) -> Out:
+        bill, own = self._payouts.made[month].bills[ru], self._checks[month, ru]
+        if (own.kwh, own.cents) != bill:
+            self.notice(f"{ru}'s invoice for {month} differs from its bill, by which it is paid")
+        return self.out(Receipt(month=month, bill=seal_bill(bill, ru, month, self._keys)), ru)

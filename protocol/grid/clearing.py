@@ -2,14 +2,27 @@
 
 It waits for every member's invoice, or else for a deadline. A payment is final, and so is a dispute between
 complete figures. Verdicts stay in the grid's books: sent to the SFC, they would be an oracle on the invoices.
+
+A blind market pays by bills instead. Only its windows from before an upgrade are cleared by invoices.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, Books, Cleared, Shelf, StoredInvoice
+from commonwatt.protocol import books as tables
+from commonwatt.protocol.books import (
+    CLEARED,
+    INVOICES,
+    BilledMonth,
+    Books,
+    Cleared,
+    Payout,
+    Shelf,
+    StoredInvoice,
+)
 from commonwatt.protocol.terms import Groups
 
 
@@ -18,33 +31,59 @@ def agree(owed: float, invoiced: float) -> bool:
     return math.isclose(owed, invoiced, rel_tol=1e-9, abs_tol=0.001)
 
 
+class Difference(NamedTuple):
+    """A home's invoice that is not its bill."""
+
+    month: str
+    ru: str
+    billed: float
+    invoiced: float
+
+
 @dataclass
 class Accounts:
     """The grid's books. Keys are a month, with an RU or a group. Money is in cents."""
 
     groups: Groups
-    owed: dict[str, Mapping[str, float]]
+    ordered: dict[str, Mapping[str, float]]
     invoices: dict[tuple[str, str], StoredInvoice]
     verdicts: dict[tuple[str, str], Cleared]
+    billed: dict[str, BilledMonth]
+    payouts: list[Payout]
+    checks: dict[tuple[str, str], StoredInvoice]
 
     @staticmethod
     def read(books: Shelf, groups: Groups) -> "Accounts":
         """Each amount stands in two records, which gives away damage even in a store without checksums."""
-        accounts = Accounts(groups, {}, {}, {})
-        for _, order in ORDERS.scan(books):
-            accounts.owed.update(order.owed)
-        accounts.invoices = {(each.month, each.ru): each for _, each in INVOICES.scan(books)}
-        accounts.verdicts = {(each.month, each.group): each for _, each in CLEARED.scan(books)}
+        accounts = Accounts(
+            groups,
+            ordered={
+                month: owed for _, order in tables.ORDERS.scan(books) for month, owed in order.owed.items()
+            },
+            invoices={(each.month, each.ru): each for _, each in INVOICES.scan(books)},
+            verdicts={(each.month, each.group): each for _, each in CLEARED.scan(books)},
+            billed={each.month: each for _, each in tables.BILLED_MONTHS.scan(books)},
+            payouts=[each for _, each in tables.PAYOUTS.scan(books)],
+            checks={(each.month, each.ru): each for _, each in tables.CHECK_INVOICES.scan(books)},
+        )
         if not all(map(accounts._follows, accounts.verdicts.values())):
             raise books.damaged("a payment does not follow from the order and the invoices")
         return accounts
 
+    def is_invoiced(self, month: str) -> bool:
+        return month not in self.billed or not self.billed[month].whole
+
+    def owed(self, month: str, group: str) -> float:
+        """What a group's invoices must add up to."""
+        ordered = self.ordered[month].get(group, 0.0)
+        return max(ordered - self.billed[month].cents, 0.0) if month in self.billed else ordered
+
     def _follows(self, verdict: Cleared) -> bool:
-        if verdict.group not in self.groups or verdict.month not in self.owed:
+        if verdict.group not in self.groups or verdict.month not in self.ordered:
             return False
         claims = self.claims(verdict.month, verdict.group)
         return (
-            verdict.owed == self.owed[verdict.month].get(verdict.group, 0.0)
+            verdict.owed == self.owed(verdict.month, verdict.group)
             and verdict.paid.items() <= claims.items()
             and agree(math.fsum(verdict.paid.values()), verdict.owed * verdict.agreed)
         )
@@ -60,11 +99,58 @@ class Accounts:
             claims = self.claims(month, group)
             if not verdict.agreed or any(claims[ru] for ru in claims.keys() - verdict.paid.keys()):
                 found.append(verdict.model_copy(update={"invoiced": math.fsum(claims.values())}))
-        return found
+        return found + [each for payout in self.payouts for each in self._disputes_of(payout)]
+
+    def bill_verdict(self, payout: Payout) -> Cleared:
+        """Its possible bills are paid in any case. Each is rounded, so their sum may be off by half a cent each."""
+        (group,), months = (
+            self.groups,
+            [self.billed[month] for month in payout.months if month in self.billed],
+        )
+        paid = {ru: float(bill.cents) for ru, bill in payout.bills.items() if ru not in payout.impossible}
+        owed = math.fsum(
+            self.ordered[each.month].get(group, 0.0) if each.whole else each.cents for each in months
+        )
+        total, ordered = math.fsum(paid.values()), len(months) == len(payout.months)
+        agreed = not ordered or abs(total - owed) <= len(payout.bills) / 2 + 1e-9 * total + 0.001
+        return Cleared(
+            month=payout.months[-1], group=group, owed=owed, invoiced=total, agreed=agreed, paid=paid
+        )
+
+    def _disputes_of(self, payout: Payout) -> list[Cleared]:
+        month, verdict = payout.months[-1], self.bill_verdict(payout)
+        return [
+            Cleared(month=month, group=ru, owed=0.0, invoiced=payout.bills[ru].cents, agreed=False, paid={})
+            for ru in payout.impossible
+        ] + ([] if verdict.agreed else [verdict])
+
+    def differences(self) -> list[Difference]:
+        return [
+            Difference(own.month, ru, bill.cents, own.cents)
+            for payout in self.payouts
+            for ru, bill in payout.bills.items()
+            if (own := self.checks.get((payout.months[-1], ru))) and (own.kwh, own.cents) != bill
+        ]
+
+    def standing(self, month: str, group: str) -> bool | None:
+        """Whether a group's month is agreed. None while a part of it is open."""
+        parts: list[Cleared | None] = [self.verdicts.get((month, group))] if self.is_invoiced(month) else []
+        if month in self.billed:
+            payout = next((each for each in self.payouts if month in each.months), None)
+            parts += [self.bill_verdict(payout), *self._disputes_of(payout)] if payout else [None]
+        return (
+            all(part and part.agreed for part in parts)
+            if all(part and part.final for part in parts)
+            else None
+        )
+
+    @property
+    def payments(self) -> list[Cleared]:
+        return [*self.verdicts.values(), *map(self.bill_verdict, self.payouts)]
 
     @property
     def to_pay(self) -> float:
-        return math.fsum(cents for verdict in self.verdicts.values() for cents in verdict.paid.values())
+        return math.fsum(cents for verdict in self.payments for cents in verdict.paid.values())
 
 
 class Clearing:
@@ -75,17 +161,17 @@ class Clearing:
         self.accounts = Accounts.read(books, groups)
         self.awaited: dict[tuple[str, str], set[str]] = {}
         """For each month and group whose deadline is running, the members that have yet to invoice."""
-        for month in self.accounts.owed:
+        for month in self.accounts.ordered:
             self._open(month)
 
     def owe(self, month: str, owed: Mapping[str, float]) -> None:
-        self.accounts.owed[month] = owed
+        self.accounts.ordered[month] = owed
         self._open(month)
 
     def add(self, invoice: StoredInvoice) -> Cleared | None:
         """Take a member's first invoice for a month. Returns the verdict that it came too late for, if any."""
         month, ru, group = invoice.month, invoice.ru, self.group_of[invoice.ru]
-        INVOICES.put(self._books, invoice, self._row(month, ru))
+        INVOICES.put(self._books, invoice, self.row(month, ru))
         self.accounts.invoices[month, ru] = invoice
         verdict, missing = self.accounts.verdicts.get((month, group)), self.awaited.get((month, group))
         if verdict and verdict.final:
@@ -111,7 +197,7 @@ class Clearing:
         self.awaited.clear()
 
     def _open(self, month: str) -> None:
-        for group, members in self.accounts.groups.items():
+        for group, members in self.accounts.groups.items() if self.accounts.is_invoiced(month) else ():
             if (verdict := self.accounts.verdicts.get((month, group))) and verdict.final:
                 continue
             if missing := {ru for ru in members if (month, ru) not in self.accounts.invoices}:
@@ -121,7 +207,7 @@ class Clearing:
 
     def _clear(self, month: str, group: str) -> None:
         members, claims = self.accounts.groups[group], self.accounts.claims(month, group)
-        owed, total = self.accounts.owed[month].get(group, 0.0), math.fsum(claims.values())
+        owed, total = self.accounts.owed(month, group), math.fsum(claims.values())
         verdict = self.accounts.verdicts[month, group] = Cleared(
             month=month,
             group=group,
@@ -131,9 +217,9 @@ class Clearing:
             paid=claims if agree(owed, total) else {},
             missing=tuple(ru for ru in members if ru not in claims),
         )
-        CLEARED.put(self._books, verdict, self._row(month, members[0]))
+        CLEARED.put(self._books, verdict, self.row(month, members[0]))
         if verdict.final:
             self.awaited.pop((month, group), None)
 
-    def _row(self, month: str, ru: str) -> int:
+    def row(self, month: str, ru: str) -> int:
         return self._months[month] * len(self._numbers) + self._numbers[ru]

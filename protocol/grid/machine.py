@@ -12,10 +12,9 @@ from commonwatt.protocol.deadline import some_of
 from commonwatt.protocol.grid.clearing import Clearing
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import NO_MONTH, Invoice, Message, Order, Receipt, Status, Tariff
-from commonwatt.protocol.tariffs import block_of
+from commonwatt.protocol.tariffs import OwnTariffs, block_of
 from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, GridSetup, Terms
 from commonwatt.protocol.topics import Dropped
-from commonwatt.protocol.units import to_wire
 
 _MOST_LACKED = 100
 """Months that one reminder names."""
@@ -32,7 +31,7 @@ class Grid(Follower):
         books: Books,
     ) -> None:
         super().__init__(GRID, terms)
-        self._key, self._books, self._retail, self._feed_in = key, books, retail, feed_in
+        self._key, self._books, self._tariffs = key, books, OwnTariffs(self.calendar, retail, feed_in)
         self._months, self._ends = month_ends(self.calendar)
         self._clearing = Clearing(setup.groups, self._months, books)
         self._group_of = self._clearing.group_of
@@ -72,15 +71,11 @@ class Grid(Follower):
                 return []
             self._asked[asker] = now
         self._announced[block.start] = now
-        retail, feed_in = self.tariff(block)
-        return [self.out(Tariff(start=self.calendar.stamp(block.start), retail=retail, feed_in=feed_in))]
+        return [self.out(self._announcement(block))]
 
-    def tariff(self, slots: range) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Retail and feed-in, in wire units."""
-        retail, feed_in = (
-            prices[slots.start : slots.stop].tolist() for prices in (self._retail, self._feed_in)
-        )
-        return tuple(map(to_wire, retail)), tuple(map(to_wire, feed_in))
+    def _announcement(self, block: range) -> Tariff:
+        retail, feed_in = self._tariffs.over(block)
+        return Tariff(start=self.calendar.stamp(block.start), retail=retail, feed_in=feed_in)
 
     def _on_order(self, order: Order, now: float) -> list[Out]:
         if (first := self.calendar.index(order.slots[0])) is None:
@@ -92,14 +87,21 @@ class Grid(Follower):
             raise Dropped("malformed")
         if first < self.next:
             return []
-        if self.market_is_at(first):
-            return self.hold(first, order, now)
+        if not self.can_settle(first):
+            return self._hold_order(first, order, now)
         ORDERS.put(self._books, order, first)
         out = self.settled(window.stop)
         for month, owed in order.owed.items():
-            self._clearing.owe(month, owed)
+            self._owe(month, owed)
             self._start_deadline(now)
         return out or ([self.status()] if self.next == self.calendar.slots else [])
+
+    def _hold_order(self, first: int, order: Order, now: float) -> list[Out]:
+        self.market_is_at(first)
+        return self.hold(first, order, now)
+
+    def _owe(self, month: str, owed: dict[str, float]) -> None:
+        self._clearing.owe(month, owed)
 
     def _on_invoice(self, ru: str, invoice: Invoice, now: float) -> list[Out]:
         if (month := invoice.month) not in self._months:

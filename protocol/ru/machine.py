@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.protocol.books import SALES, Books, StoredSale
+from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.machine import Follower, Out
-from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff
+from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff, Trouble
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.invoicing import Invoicing
 from commonwatt.protocol.ru.response import Responder
@@ -36,6 +37,8 @@ class Place(NamedTuple):
     """The name under which an award lists it as absent: its group's, or its own."""
     books_feed_in: bool
     """Whether a sale waits for the tariff. A home that joined has no other record of what its gain is over."""
+    keys: Keys | None = None
+    """In a signed market."""
 
 
 class Ru(Follower):
@@ -46,7 +49,7 @@ class Ru(Follower):
         self._learner = responder if responder and responder.learns else None
         self._awaiting_awards: Message | None = None
         """A question that overtook an award, of which a response that learns must hear first."""
-        self._tariffs = Tariffs(self.calendar)
+        self._tariffs = Tariffs(self.calendar, place.keys.ring.tariff if place.keys else None)
         self._awaiting_tariff: dict[str, Message] = {}
         """The latest message of each kind that cannot be dealt with yet."""
         self._invoicing = Invoicing(place.me, place.terms, place.grid_key, place.books)
@@ -69,6 +72,12 @@ class Ru(Follower):
         if not all(0 <= share <= 1 for share in award.shares):
             raise Refused(award.slots[0], "bad-share")
 
+    def acknowledge(self, receipt: Receipt) -> None:
+        self._invoicing.acknowledge(receipt.month)
+
+    def booked(self, window: range, sale: StoredSale) -> None:
+        """Called with each new sale."""
+
     @property
     def done(self) -> bool:
         return self.next == self.calendar.slots and self._invoicing.complete
@@ -78,7 +87,7 @@ class Ru(Follower):
         return super().start(now)
 
     def repeat(self, now: float) -> list[Out]:
-        return [self.out(invoice) for invoice in self._invoicing.due(self.next, now, again=True)]
+        return [self.out(invoice) for invoice in self._invoicing.due(now, again=True)]
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
         if isinstance(message, Tariff):
@@ -86,10 +95,10 @@ class Ru(Follower):
             held, self._awaiting_tariff = self._awaiting_tariff, {}
             return [out for each in held.values() for out in self._handle_held(each, now)]
         if isinstance(message, Receipt) and message.lacks:
-            return [self.out(invoice) for invoice in self._invoicing.again(message.lacks, self.next)]
+            return [self.out(invoice) for invoice in self._invoicing.again(message.lacks)]
         if isinstance(message, Receipt):
             was_done = self.done
-            self._invoicing.acknowledge(message.month, self.next)
+            self.acknowledge(message)
             return [self.status()] if self.done and not was_done else []
         try:
             return self._on_award(message, now) if isinstance(message, Award) else self.answer(message, now)
@@ -160,9 +169,12 @@ class Ru(Follower):
             feed_in=None if self._tariffs.missing(window) else list(self._tariffs.over(window)[1]),
             left_out=counted.count(False),
             answered=self.forget(window),
+            billed=bool(self.terms.blind and award.endorsements),
+            trouble=Trouble.of(award.endorsements if self.terms.blind else None),
         )
         SALES.put(self._books, sale, window.start)
         self._invoicing.add(window.start, sale)
+        self.booked(window, sale)
         self._tariffs.forget_before(window.stop)
         # An RU that was left out without hearing a question must speak up to be counted again.
         unheard = sale.left_out and not sale.answered and window.stop >= self.known
@@ -171,7 +183,7 @@ class Ru(Follower):
         if self._awaiting_awards and self.next >= self.known:
             question, self._awaiting_awards = self._awaiting_awards, None
             out += self._handle_held(question, now)
-        return out + [self.out(invoice) for invoice in self._invoicing.due(self.next, now)]
+        return out + [self.out(invoice) for invoice in self._invoicing.due(now)]
 
     def _tell_learner(self) -> None:
         """From the books, so that in a run that is resumed, a new object hears of the earlier slots too."""

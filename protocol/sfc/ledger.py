@@ -10,10 +10,11 @@ from commonwatt.game.award import Deals, Purchases, award
 from commonwatt.game.cost import grid_cost
 from commonwatt.protocol.books import ASKED, STATE, WINDOWS, Settlement, SfcState
 from commonwatt.protocol.calendar import month_ends
-from commonwatt.protocol.messages import Order, Result, Settled
+from commonwatt.protocol.messages import Award, Order, Result, Settled
 from commonwatt.protocol.sfc.battery import restored, saved
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Turnout
 from commonwatt.protocol.sizes import NAME_AND_REASON, award_of, throughout
+from commonwatt.protocol.terms import GRID
 from commonwatt.protocol.units import PER_CENT, to_cents, to_wire
 
 
@@ -69,7 +70,7 @@ class Ledger:
         slots = tuple(row.slot for row in rows)
         order = Order(slots=slots, grid_kwh=tuple(row.grid_kwh for row in rows), owed=owed)
         settlement = Settlement(
-            award=award_of(slots, (row.price for row in rows), shares, absent, negotiation.confirmation),
+            award=negotiation.award or award_of(slots, (row.price for row in rows), shares, absent),
             order=order,
             result=Result(slots=tuple(rows), left_out=once or None),
             rounds=negotiation.rounds,
@@ -82,10 +83,10 @@ class Ledger:
         ASKED.clear(self._books)
         return settlement
 
-    def recall(self, first: int) -> Settlement:
+    def recall(self, party: str, first: int) -> Award | Order:
         settlement = WINDOWS.get(self._books, first)
         assert settlement
-        return settlement
+        return settlement.order if party == GRID else settlement.award
 
     def _rows(
         self, window: range, deals: Deals, purchases: Purchases, baseline: Array, turnouts: list[Turnout]

@@ -15,11 +15,11 @@ from commonwatt.game.search import Slot
 from commonwatt.game.window import Buyer
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import CLOSED, DELIVERED, Books
+from commonwatt.protocol.catchup import CatchUp
 from commonwatt.protocol.deadline import Deadline, some_of
 from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import STILL_OPEN, Call, Message, Offer, Refusal, Status, Tariff
 from commonwatt.protocol.sfc.battery import settings_of
-from commonwatt.protocol.sfc.catchup import CatchUp
 from commonwatt.protocol.sfc.ledger import Facility, Ledger
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
 from commonwatt.protocol.tariffs import Tariffs
@@ -42,7 +42,7 @@ class Phase(Enum):
     PAUSE = auto()
     """Keeps the pace, and hands control to the shell, which commits and sends before the next window."""
     DELIVERING = auto()
-    """The grid must have every order."""
+    """The grid must have every order, and time to compute a blind market's last bills."""
     CLOSING = auto()
     """All parties, away or not, get a timeout to complete their books."""
     CLOSED = auto()
@@ -64,7 +64,7 @@ class Sfc(Machine):
         self._attendance, self._books, self._rules = attendance, books, rules
         self._observed, self._pace = observed, pace
         self._battery = BatteryControl(settings_of(setup.battery), self.calendar) if setup.battery else None
-        self._tariffs = Tariffs(self.calendar)
+        self._tariffs = Tariffs(self.calendar, rules.tariff)
         buyer = Buyer(
             facility.net_demand, self._slot, self._battery, setup.search, setup.step, terms.price_budget
         )
@@ -72,7 +72,7 @@ class Sfc(Machine):
             terms, setup, attendance, self._tariffs, books, buyer, lambda text: self.notice(text)
         )
         self._ledger = Ledger(self._market, facility)
-        self._catch_up = CatchUp(terms, self._ledger)
+        self._catch_up = CatchUp(terms, self._ledger.recall)
         self._deadline = Deadline(terms, "SFC")
         self._others = {*attendance.position, *terms.hubs[1:], *([OBSERVER] if observed else [])}
         self.phase = Phase.OPENING
@@ -108,12 +108,21 @@ class Sfc(Machine):
         return self._wait(self._waiting, self.terms.startup, now) + self._move_on(now)
 
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
-        before, out = self._progress, self._hear(sender, message, now)
-        if self._progress == before or self.phase is Phase.PAUSE:
-            return out
+        before, out = len(self._waiting), self._hear(sender, message, now)
+        return out if len(self._waiting) == before else out + self._progressed(now)
+
+    def follow(self, now: float) -> list[Out]:
+        if (negotiation := self._round) is None:
+            return []
+        negotiation.follow()
+        return self._progressed(now)
+
+    def _progressed(self, now: float) -> list[Out]:
+        if self.phase is Phase.PAUSE:
+            return []
         self._deadline.progress()
         self._set_timer(now + self.terms.retry)
-        return out + self._move_on(now)
+        return self._move_on(now)
 
     def tick(self, now: float) -> list[Out]:
         out = self._on_timer(now) if now >= self._due else []
@@ -266,10 +275,6 @@ class Sfc(Machine):
     def _round(self) -> Negotiation | None:
         return self._negotiation if self.phase is Phase.ROUND else None
 
-    @property
-    def _progress(self) -> tuple[int, int]:
-        return len(self._waiting), self._negotiation.progress if self._negotiation else 0
-
     def _hear(self, sender: str, message: Message, now: float) -> list[Out]:
         if isinstance(message, Status):
             return self._on_status(sender, message, now)
@@ -298,11 +303,11 @@ class Sfc(Machine):
             return []
         self._answers_call(party, status)
         if party != GRID and party not in self._attendance.position:  # It books no settlements.
-            return self._round.receive(party, status) if self._round and status.beat is not None else []
+            return []
         self._note_progress_of(party, status.next)
         if status.tariff is not None and self._rules.sales_need_tariff:
             return []  # Each award would only make it ask again.
-        late, advanced = self._catch_up.serve(party, status.next, now)
+        late, advanced = self._catch_up.serve(party, status.next, self._ledger.next, now)
         if advanced and self.done:
             self._deadline.progress()
         return list(map(self.out, late))
@@ -313,6 +318,8 @@ class Sfc(Machine):
         match self.phase:
             case Phase.OPENING:
                 self._waiting.discard(party)
+            case Phase.DELIVERING | Phase.CLOSING if party == GRID and status.billing:
+                self._deadline.progress()
             case Phase.DELIVERING if party == GRID and status.next == self.calendar.stamp(self._ledger.next):
                 DELIVERED.put(self._books, True)
                 self._waiting.clear()

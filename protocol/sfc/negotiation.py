@@ -13,7 +13,7 @@ from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import Books
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Message, Search
+from commonwatt.protocol.messages import Award, Message, Search
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import SfcSetup, Terms
 
@@ -59,9 +59,8 @@ class Negotiation(ABC):
         self.rounds = 0
         self.waiting: set[str] = set()
         """Who has yet to answer in this round."""
-        self.progress = 0
-        """Rises with any other sign that the round is moving."""
-        self.confirmation: str | None = None
+        self.award: Award | None = None
+        """The window's, if others have signed it."""
 
     @abstractmethod
     def next_round(self) -> bool:
@@ -85,6 +84,9 @@ class Negotiation(ABC):
     def finish_round(self) -> None:  # noqa: B027
         """Nobody is waited for any longer."""
 
+    def follow(self) -> None:  # noqa: B027
+        """The SFC's seat has moved on."""
+
     def excuse(self, ru: str) -> None:  # noqa: B027
         """An RU has announced its absence."""
 
@@ -101,3 +103,5 @@ class Rules(NamedTuple):
     """Whether a window that is negotiated again must end as before, so that a lost one can be made good."""
     sales_need_tariff: bool
     """Whether an RU can book no award before it has the tariff."""
+    tariff: str | None = None
+    """The roster's digest of the tariff, if it has one."""

@@ -1,10 +1,10 @@
 """The exhaustive check at a small bound, and proof that it can fail. `scripts/explore` goes further."""
 
 import pytest
+from commonwatt.protocol.sfc.catchup import CatchUp
 
 from commonwatt.protocol import books
 from commonwatt.protocol.ru.machine import Ru
-from commonwatt.protocol.sfc.catchup import CatchUp
 from tests.support.explorer import Violation, explore
 
 DIRECT, BLIND = "direct, 1 home, 2 months", "blind, 1 home, 1 slot"

@@ -21,6 +21,7 @@ from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Status
 from commonwatt.protocol.parties import Equipment
 from commonwatt.protocol.roster import Roster
+from commonwatt.protocol.tariffs import roster_digest
 from commonwatt.protocol.terms import SFC
 from commonwatt.scenario.faults import Faults
 from commonwatt.simulation.enrolment import inputs_of, manifest_of
@@ -79,8 +80,9 @@ class Cast:
         }
         self.public = {party: public.key for party, (_, public) in made.items()}
         keys = {party: public for party, (_, public) in made.items()}
-        self.roster = Roster(terms=self.terms, sfc=self.setup, names=manifest.names, keys=keys)
-        self.nonsense, slots = manifest.nonsense, self.terms.calendar.slots
+        tariff = roster_digest(self.scenario.retail, self.scenario.feed_in) if self.terms.blind else None
+        self.roster = Roster(terms=self.terms, sfc=self.setup, names=manifest.names, keys=keys, tariff=tariff)
+        self.behaviours, slots = manifest.behaviours, self.terms.calendar.slots
         self._series = {party: inputs.arrays(slots) for party, inputs in inputs_of(self.scenario) if inputs}
         self.readers = cache(lambda topic: [p for p, role in self.roles.items() if may_read(role, p, topic)])
         self.signing_keys = cache(self._signing_keys)
@@ -91,8 +93,8 @@ class Cast:
 
     def machine(self, party, books, response=None, **options):
         setup = self.roster.setup_of(party)
-        if party in self.nonsense:
-            setup = setup.model_copy(update={"behaviour": "nonsense"})
+        if party in self.behaviours:
+            setup = setup.model_copy(update={"behaviour": self.behaviours[party]})
         own = (self._series[party], books, self.keys[party], self.signing_keys(party), response)
         return experimental_machine(
             Equipment(party, self.terms, setup, *own, **options), self.scenario.faults or Faults()

@@ -25,6 +25,8 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+from commonwatt.protocol.computation import Task
+from commonwatt.protocol.sfc.catchup import CatchUp
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import BaseModel
 
@@ -32,7 +34,6 @@ from commonwatt.game.search import Curve
 from commonwatt.protocol import topics
 from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, OUTCOMES, PIN, SALES, WINDOWS
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.computation import Task
 from commonwatt.protocol.crypto import circuits
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.sealing import unseal
@@ -41,7 +42,6 @@ from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import MarketError, Out
 from commonwatt.protocol.messages import STILL_OPEN, Award, Opening, Order, Outcome, Pin, Status
 from commonwatt.protocol.ru.household import Household
-from commonwatt.protocol.sfc.catchup import CatchUp
 from commonwatt.protocol.sfc.negotiation import Market
 from commonwatt.protocol.sweep import Sweep
 from commonwatt.protocol.terms import GRID, SFC, THREE, TRUSTEE, Terms
