@@ -159,7 +159,8 @@ class Folder:
         write_private(self._file("secrets.json"), secrets.model_dump_json(indent=1).encode())
         if inputs is not None:
             write_private(self._file("inputs.json"), values := inputs.model_dump_json().encode())
-            Store.create(self.path / STORE, _binding(pinned, values, secrets))
+            holds_bids = party.terms.blind is not None and party.setup.role != "ru"
+            Store.create(self.path / STORE, _binding(pinned, values, secrets), holds_bids)
 
     def check_binding(self, books: Shelf, secrets: Secrets) -> None:
         pinned, values = _read(self._file("party.json")), _read(self._file("inputs.json"))

@@ -84,7 +84,7 @@ async def measure(scenario: commonwatt.Scenario, folder: Path, delay: float) -> 
         kind, payload = entry["topic"].split("/")[2], entry["payload"]
         if kind in ("ask", "award"):
             first.setdefault((kind, payload["slots"][0]), entry["time"])
-        elif kind == "share":
+        elif kind in ("share", "check", "opening") and "month" not in payload:
             steps[payload["slot"]].add(payload["step"])
     seconds = [first["award", slot] - time for (kind, slot), time in first.items() if kind == "ask"]
     return median(seconds), median(map(len, steps.values())), json.loads(run.summary.read_bytes())["cost"]

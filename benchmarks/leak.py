@@ -1,8 +1,8 @@
 """What the audit finds with each kind of offer, on the Fontana homes. It reads ../shared in place.
 
-Run: python benchmarks/leak.py [direct] [masked] [blind] [defence]
+Run: python benchmarks/leak.py [direct] [masked] [blind] [defence] [blur]
 
-The first three audit runs through a broker. `defence` tries many more communities, so it works out what a
+All but one audit runs through a broker. `defence` tries many more communities, so it works out what a
 blind market would open in the clear, and attacks that. `blind` checks that the two agree.
 """
 
@@ -24,6 +24,7 @@ from commonwatt.audit.view import SlotOutcome, View
 from commonwatt.game import ru
 from commonwatt.game.cost import cost
 from commonwatt.protocol.attendance import Attendance
+from commonwatt.protocol.bills import Periods
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.runs.folder import RunFolder
 from commonwatt.simulation.enrolment import manifest_of
@@ -133,7 +134,7 @@ def blind(sizes=SIZES, kinds=("from load", "constant")):
                 without, with_grid = (
                     [each["pairs"][pair] for each in its] for pair in ("sfc+trustee", "sfc+grid")
                 )
-                named = mean(with_grid, "attributed") if days > 31 else "no invoice yet"
+                named = mean(with_grid, "attributed") if days > 31 else "no bill yet"
                 row(k, homes, days, mean(alone), mean(without), named)
 
 
@@ -164,9 +165,11 @@ def in_the_clear(loaded, homes):
     total = offered.sum(axis=1)
     share = np.minimum(loaded.demand / np.maximum(total, 1e-9), 1)[:, None]
     fared = ru.outcome(k, generation, essential, loaded.feed_in[:, None], price[:, None], offered, share)
-    for month, slots in terms.calendar.months().items():
-        totals = zip(fared.sold_kwh[slots].sum(axis=0), fared.revenue[slots].sum(axis=0), strict=True)
-        view.invoices[month] = dict(zip(ids, totals, strict=True))
+    periods = Periods(terms.calendar)
+    periods.add_window(0, (~np.isnan(price)).tolist())
+    for month, period in periods.closed.items():
+        bills = (values[period.slots].sum(axis=0).round() for values in (fared.sold_kwh, fared.revenue))
+        view.bills[month] = dict(zip(ids, zip(*bills, strict=True), strict=True))
     return (
         view,
         cost(np.nan_to_num(price), total, loaded.demand, loaded.retail, "capped").sum(),
@@ -185,35 +188,37 @@ def defence(kinds=tuple(GENERATION), sizes=SIZES):
     columns = (
         "Generation",
         "Homes",
-        "Stated `k`",
+        "`blur`",
         "Unnamed, 30 days",
         "Unnamed, a year",
-        "By invoices, named",
+        "By bills, named",
     )
     title = f"Blind, in the clear: constant `k` that the grid finds, over {len(MODEL_SEEDS)} draws."
     head(title, *columns, "SFC's cost", "Homes' gain")
     for kind in kinds:
         for size in sizes:
             loaded, truthful = scenario(size, "constant", 365, offers="blind"), None
-            for spread in (0, 0.1):
+            for blur in (0, 0.1):
                 month, year, named, money = zip(
-                    *(attack(loaded, kind, spread, seed) for seed in MODEL_SEEDS), strict=True
+                    *(attack(loaded, kind, blur, seed) for seed in MODEL_SEEDS), strict=True
                 )
                 truthful = np.sum(money, axis=0) if truthful is None else truthful
                 changes = [
-                    f"{change:+z.1%}" if spread else "" for change in np.sum(money, axis=0) / truthful - 1
+                    f"{change:+z.1%}" if blur else "" for change in np.sum(money, axis=0) / truthful - 1
                 ]
-                stated = f"within {spread:.0%}" if spread else "true"
-                row(kind, size, stated, mean(month), mean(year), mean(named, "attributed"), *changes)
+                row(kind, size, blur, mean(month), mean(year), mean(named, "attributed"), *changes)
 
 
-def attack(loaded, kind, spread, seed):
-    """The unnamed scores after 30 days and a year, the invoices' score, and the SFC's cost and homes' gain."""
+def attack(loaded, kind, blur, seed):
+    """The unnamed scores after 30 days and a year, the bills' score, and the SFC's cost and homes' gain."""
     rng, homes = np.random.default_rng(seed), [unit.household for unit in loaded.rus]
     ks, roofs = rng.uniform(*K_RANGE, len(homes)), GENERATION[kind](homes, rng)
     homes = [
         replace(
-            home, generation=roof, k=np.full(8760, k), acts_as_k=k * (1 + spread * rng.uniform(-1, 1, 8760))
+            home,
+            generation=roof,
+            k=np.full(8760, k),
+            acts_as_k=np.full(8760, ru.blurred(k, rng.laplace(0, blur))),
         )
         for home, k, roof in zip(homes, ks, roofs, strict=True)
     ]
@@ -226,8 +231,33 @@ def attack(loaded, kind, spread, seed):
     return *scores, score(guesses.assuming_alike, scored, view.roster, decoys).shares(), money
 
 
+def blur(homes=2000):
+    """The paper's case with many homes and direct offers, which hide nothing else."""
+    columns = ("`blur`", "`k` by name", "Bound", "Bound, knowing the range")
+    head(f"Blur: what the SFC finds of {homes:,} homes with direct offers.", *columns)
+    for scale in (0, 0.1, 0.2):
+        document = {
+            "market": {"offers": "direct"},
+            "grid": {"retail": 60, "feed_in": 8.45},
+            "sfc": {"demand": 10 * homes},
+            "ru": [
+                {
+                    "name": "ru",
+                    "count": homes,
+                    "generation": 10,
+                    "k": {"uniform": list(K_RANGE)},
+                    "blur": scale,
+                }
+            ],
+        }
+        with run(commonwatt.load(document)) as folder:
+            report = audit(folder, k_range=K_RANGE)
+        bounds = (f"{report['blur'][key]:.1%}" if scale else "" for key in ("bound", "bound_in_range"))
+        row(scale, f"{report['sfc']['attributed']:.1%}", *bounds)
+
+
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (direct, masked, blind, defence)}
+    tables = {table.__name__: table for table in (direct, masked, blind, defence, blur)}
     if not YEAR.exists():
         sys.exit(f"{YEAR} is absent")
     if unknown := set(sys.argv[1:]) - set(tables):

@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from itertools import combinations
 from pathlib import Path
@@ -26,12 +27,15 @@ from typing import NamedTuple
 import numpy as np
 
 from commonwatt.protocol.crypto import circuits
+from commonwatt.protocol.crypto.sharing import Session
 
 ROOT = Path(__file__).resolve().parents[1]
 WEEK = ROOT.parent / "shared" / "scenarios" / "fontana-week.toml"
 REPEATS = {"ours": 50, "mpyc": 3}
 LONGEST = 600
 """Seconds after which a contender is stopped."""
+BUFFERED = 30_000
+"""Bytes that a socket takes without waiting for its reader."""
 
 
 class Comparison(NamedTuple):
@@ -82,7 +86,7 @@ def _day():
     """The first day's problem, and the totals that the three would hold in shares."""
     import commonwatt
     from commonwatt.game.ru import offer
-    from commonwatt.protocol.sweep import slot_sweep
+    from commonwatt.protocol.sweep import allowed_offer, slot_sweep
     from commonwatt.protocol.units import PER_CENT, to_wire
     from commonwatt.scenario.terms import blind_terms
 
@@ -98,7 +102,7 @@ def _day():
         "demand": [round(demand * terms.per_kwh) for demand in scenario.demand[:24]],
         "min_sellers": terms.min_sellers,
         "homes": terms.homes,
-        "offer_bits": min(sweep.offer_bits for sweep in sweeps),
+        "most_offer": min(allowed_offer(terms), 2 ** min(sweep.offer_bits for sweep in sweeps) - 1),
         "supply": offers.sum(axis=0).tolist(),
         "sellers": (offers > 0).sum(axis=0).tolist(),
     }
@@ -138,7 +142,7 @@ def _inside():
 def _problem(job):
     weights = tuple(np.array(slot, np.uint64) for slot in job["weights"])
     return circuits.Problem(
-        weights, tuple(job["demand"]), job["min_sellers"], job["homes"], job["offer_bits"]
+        weights, tuple(job["demand"]), job["min_sellers"], job["homes"], job["most_offer"]
     )
 
 
@@ -146,12 +150,26 @@ def _ours(job, place):
     links = {int(peer): socket.socket(fileno=fd) for peer, fd in json.loads(sys.argv[4]).items()}
     for link in links.values():
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    pool = ThreadPoolExecutor(2)
     readers = {peer: link.makefile("rb") for peer, link in links.items()}
 
     def exchange(send, expect):
-        for peer, data in send.items():  # A day's messages fit in the socket buffers, so this never waits.
-            links[peer].sendall(len(data).to_bytes(4, "big") + data)
-        return {peer: readers[peer].read(int.from_bytes(readers[peer].read(4), "big")) for peer in expect}
+        sending = [
+            pool.submit(links[to].sendall, len(data).to_bytes(4) + data)
+            for to, data in send.items()
+            if len(data) > BUFFERED
+        ]
+        for peer, data in send.items():
+            if len(data) <= BUFFERED:
+                links[peer].sendall(len(data).to_bytes(4) + data)
+        received = {peer: readers[peer].read(int.from_bytes(readers[peer].read(4))) for peer in expect}
+        wait(sending)
+        return received
+
+    def party(shares):
+        session = Session(place)
+        yield from session.start()
+        return (yield from circuits.search(session, problem, *shares.swapaxes(0, 1)))
 
     problem, seconds, winners = _problem(job), [], None
     totals = np.array([job["supply"], job["sellers"]], np.uint64)
@@ -159,14 +177,12 @@ def _ours(job, place):
     for _ in range(REPEATS["ours"]):
         exchange(dict.fromkeys(links, b""), links)
         began, received = time.perf_counter(), None
-        program = circuits.search(place, problem, *(first, second, totals - first - second)[place])
+        program = party(np.array([first, second, totals - first - second])[[place, (place + 1) % 3]])
         try:
             while True:
-                received = exchange(*program.send(received))
+                received = exchange(*program.send(received)[1:])
         except StopIteration as done:
-            if half := done.value:
-                other = exchange({3 - place: half.answer}, [3 - place])[3 - place]
-                winners = circuits.winners(problem, half.answer, other)
+            winners = [winner and winner.position for winner in done.value]
         seconds.append(time.perf_counter() - began)
     print(json.dumps({"seconds": seconds, "winners": winners}))
 

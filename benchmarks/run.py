@@ -218,13 +218,9 @@ def library(bench: Bench) -> None:
             name: job("simulate", repeats, more),
             f"{name}: tables": job("tables", repeats, more),
         }
-        if not more:
-            jobs["run, auto"] = job("run", 1, {"market.horizon": "auto"})
-        release, ours, tables, *auto = bench.calls(jobs, turns=2)
+        release, ours, tables = bench.calls(jobs, turns=2)
         compare(f"{name}, against version 2's `run`", ours, release)
         compare("The same, reading `summary`, `slots` and `rus` too", tables, release)
-        for each in auto:
-            compare('`run` at `horizon = "auto"`, against version 2\'s', each, release)
     compare(
         "`simulate`, against a plain numpy script",
         *bench.calls({"simulate": job("simulate", 9), "numpy": job("numpy", 9)}),
@@ -235,6 +231,33 @@ def library(bench: Bench) -> None:
     )
     (masked,) = bench.calls({"simulate, masked": job("simulate", 1, {"market.offers": "masked"})})
     bench.report("`simulate`, masked with the probe", f"{masked['seconds']:.2g} s")
+
+
+def checking(bench: Bench) -> None:
+    """What the checks cost: the blind Fontana year through a broker, beside version 2, which has none."""
+    if not (path := SCENARIOS / "fontana-year.toml").exists():
+        print(f"Fontana is left out: {SCENARIOS} is absent")
+        return
+
+    def job(horizon: int | str, release: str | None = None, **market: Any) -> dict[str, Any]:
+        keys = {"offers": "blind", "horizon": horizon, **market}
+        overrides = {f"market.{key}": value for key, value in keys.items()}
+        return {
+            "work": "run",
+            "repeats": 1,
+            "release": release,
+            "scenario": str(path),
+            "overrides": overrides,
+        }
+
+    jobs = {"`horizon = 24`": job(24), '`horizon = "auto"`': job("auto")}
+    release, *ours = bench.calls({"version 2": job(24, VERSION_2)} | jobs, turns=2)
+    ours += bench.calls({"with max_offer": job("auto", max_offer=20)}, turns=1)
+    for name, each in zip([*jobs, '`horizon = "auto"` and `max_offer`'], ours, strict=True):
+        bench.agree(f"{name}: the same answer", math.isclose(each["answer"], release["answer"], rel_tol=1e-8))
+        ratio = each["seconds"] / release["seconds"]
+        measured = f"{ratio:.2f} × the time ({each['seconds']:.3g} s against {release['seconds']:.3g} s)"
+        bench.report(f"Fontana year, blind, {name}, against version 2 at 24", measured)
 
 
 def growth(bench: Bench) -> None:
@@ -320,6 +343,7 @@ PARTS = {
         tracing,
         commands,
         crowd,
+        checking,
         library,
         growth,
         planning,

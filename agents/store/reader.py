@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from commonwatt.agents.store import commits
-from commonwatt.agents.store.records import BINDING, PAGE, Records, Seal, StoreError, connect, failure, uri
+from commonwatt.agents.store.records import BINDING, Records, Seal, StoreError, connect, failure, uri
 
 _ONLY_GROW = (
     *("windows", "delivered", "closed", "sales", "receipts"),
@@ -115,5 +115,6 @@ def _is_stale(alone: View, replayed: View, size: int) -> bool:
         ahead = all(own >= other for own, other in zip(without.counts, with_log.counts, strict=True))
         return without.binding != with_log.binding or (ahead and without != with_log)
     with suppress(StoreError):  # A store never shrinks, so a log that ends with more pages is the newer.
-        return bool(replayed.execute("PRAGMA page_count").fetchone()[0] * PAGE <= size)
+        pages, each = (replayed.execute(f"PRAGMA page_{what}").fetchone()[0] for what in ("count", "size"))
+        return bool(pages * each <= size)
     return True

@@ -21,7 +21,8 @@ from pydantic_core import from_json, to_json
 from commonwatt.protocol.books import Table
 
 VERSION = 2
-PAGE = 1024
+PAGE, LARGE_PAGE = 1024, 8192
+"""Bytes. Small pages keep a crowd's folders small, and large ones make a window's bids quick to store."""
 BINDING, SEAL = "binding", "seal"
 PUT = "INSERT OR REPLACE INTO books VALUES (?, ?, ?, ?)"
 REMEDY = "restore the party's folder from a copy that is whole and up to date"
@@ -72,19 +73,19 @@ def connect(address: str, pragmas: str = "") -> sqlite3.Connection:
 
 
 @cache
-def _schema() -> bytes:
+def _schema(page: int) -> bytes:
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(
-            f"PRAGMA page_size = {PAGE}; PRAGMA user_version = {VERSION}; CREATE TABLE books "
+            f"PRAGMA page_size = {page}; PRAGMA user_version = {VERSION}; CREATE TABLE books "
             "(name TEXT, key INTEGER, value TEXT, checksum INTEGER, PRIMARY KEY (name, key)) WITHOUT ROWID;"
         )
         return db.serialize()
 
 
-def empty(binding: str) -> bytes:
+def empty(binding: str, page: int) -> bytes:
     """A whole new store. It is made in memory, which in a crowd is several times faster."""
     with closing(sqlite3.connect(":memory:", isolation_level=None)) as db:
-        db.deserialize(_schema())
+        db.deserialize(_schema(page))
         row = row_of(BINDING, 0, binding)
         db.executemany(PUT, (row, Seal(0, row[3]).row))
         image = db.serialize()

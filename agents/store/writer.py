@@ -35,10 +35,10 @@ class Store(Records):
         """What the writes since the last commit add to the seal's total."""
 
     @staticmethod
-    def create(path: Path, binding: str) -> None:
+    def create(path: Path, binding: str, holds_bids: bool = False) -> None:
         """Make an empty store that belongs to the inputs whose digest is `binding`."""
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(records.empty(binding))
+            file.write(records.empty(binding, records.LARGE_PAGE if holds_bids else records.PAGE))
 
     def put(self, table: str, key: int, value: Any) -> None:
         row = records.row_of(table, key, value)

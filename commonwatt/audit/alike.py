@@ -35,11 +35,9 @@ def _from_invoices(view: View, k: Array) -> None:
 
     At that price the mean offer is `(1 + generation)·(1 − price/retail)`, and (6) then gives each `k`.
     """
-    for month, slots in view.terms.calendar.months().items() if view.invoices else ():
-        if not (totals := view.invoices.get(month)):
-            continue
+    for slots, totals, _ in view.sales():
         kwh, cents = np.array(list(totals.values())).T
-        price, offers = cents.sum() / kwh.sum(), kwh / len(slots)
+        price, offers = cents.sum() / kwh.sum(), kwh / max(len(slots), 1)
         span = slice(slots.start, slots.stop)
         level = offers.mean() / (1 - price / view.worth[span].mean())
         k[span, [view.roster.position[ru] for ru in totals]] = price * (level - offers)

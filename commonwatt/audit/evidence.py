@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.game.ru import offer
 from commonwatt.protocol.attendance import Attendance
-from commonwatt.protocol.books import OWN_BIDS
+from commonwatt.protocol.books import OWN_BIDS, PAYOUTS
+from commonwatt.protocol.crypto.sealing import Total
 from commonwatt.protocol.messages import Award, Outcome, Price
 from commonwatt.protocol.ru.household import Household
-from commonwatt.protocol.sweep import window_sweep
+from commonwatt.protocol.sweep import allowed_offer, window_sweep
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import PER_CENT
 from commonwatt.runs.folder import RunFolder
@@ -64,7 +66,16 @@ def read_views(run: RunFolder, max_slots: int | None) -> tuple[dict[str, View], 
             reached = max(reached, last + 1)
             if isinstance(message, Award) and limit <= last + 1 and limit < calendar.slots:
                 break
+    if manifest.terms.blind:
+        _add_bills(run, views["grid"])
     return views, min(reached, limit)
+
+
+def _add_bills(run: RunFolder, grid: View) -> None:
+    """The trace has only the homes' own invoices, and none from a home that has left."""
+    with suppress(StoreError), reading(run.party(GRID).path / STORE) as books:
+        for _, payout in PAYOUTS.scan(books):
+            grid.bills[payout.months[-1]] = {ru: Total(*bill) for ru, bill in payout.bills.items()}
 
 
 def _blank_views(run: RunFolder) -> dict[str, View]:
@@ -135,6 +146,7 @@ def curves_of(
     for slot, counted in zip(searched, view.counted(searched), strict=True):
         prices = np.array(view.sweep(slot)) / PER_CENT
         units = np.rint(offer(prices[:, None], k[slot], generation[slot], essential[slot]) * per_kwh)
+        units = np.minimum(units, allowed_offer(view.terms.blind) if view.terms.blind else np.inf)
         for column, own in bids.items():
             units[:, column] = own.get(slot, 0) if len(prices) else 0
         units = units[:, counted]

@@ -1,5 +1,6 @@
-"""An attack by a grid that holds a blind market's prices and totals, and each home's monthly invoice."""
+"""An attack by a grid that holds a blind market's prices and totals, and each home's monthly bill."""
 
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,17 @@ class Month(NamedTuple):
     kwh: Array
     cents: Array
     """By home."""
+    rounded: bool
 
 
 def whole_months(view: View, opened: Opened, slots: int) -> list[Month]:
     """The months that traded and lie within the first so many slots. An invoice that is missing counts as none."""
     months = []
-    for name, span in view.terms.calendar.months().items() if view.invoices else ():
+    for span, totals, rounded in view.sales():
         its = (span.start <= opened.slot) & (opened.slot < span.stop)
-        if span.stop <= slots and its.any() and (totals := view.invoices.get(name)):
+        if span.stop <= slots and its.any():
             kwh, cents = np.array([totals.get(ru, (0.0, 0.0)) for ru in view.roster.position]).T
-            months.append(Month(its, kwh, cents))
+            months.append(Month(its, kwh, cents, rounded))
     return months
 
 
@@ -43,10 +45,13 @@ def k_under_one_sky(opened: Opened, counted: Flags, months: list[Month]) -> Arra
         return np.full(homes, np.nan)
     rows, sums = [], []
     for month in months:
-        # Cents mostly repeat the kWh. What they add is whether the home sold at the dearer or the cheaper prices.
+        # The kWh mostly repeat the cents. What they add is whether the home sold at the dearer or cheaper prices.
         middle, spread = price[month.slots].mean(), max(price[month.slots].std(), 0.01)
-        rows += [month.slots * opened.share, month.slots * opened.share * (price - middle) / spread]
-        sums += [month.kwh, (month.cents - middle * month.kwh) / spread]
+        # Rounding to whole kWh hides most of that, so it then counts for less.
+        scale = max(spread, middle * float(os.environ.get("W", "1"))) if month.rounded else spread
+        sold = month.slots * opened.share
+        rows += [sold * price / middle, sold * (price - middle) / scale]
+        sums += [month.cents / middle, (month.cents - middle * month.kwh) / scale]
     weights, invoiced = np.array(rows), np.array(sums)
     size, k = np.ones(homes), np.full(homes, np.median(slope[bounded]) / homes)
     for _ in range(_ROUNDS):

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from commonwatt.audit.blur import bound
 from commonwatt.audit.curves import read_curves
 from commonwatt.audit.evidence import Truth, curves_of, read_bids, read_households, read_views, truth_of
 from commonwatt.audit.inference import Inference, infer
 from commonwatt.audit.scoring import Decoys, Range, Score, close, score
-from commonwatt.audit.verdict import AGREED, PAIRS, collusion, verdict
+from commonwatt.audit.verdict import AGREED, PAIRS, about_blur, collusion, verdict
 from commonwatt.audit.view import View
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
@@ -24,7 +25,7 @@ def audit(
     """Try to recover each RU's values from what each party saw, in all slots or in the first `max_slots`.
 
     `k_range` is the range that constant values of `k` were drawn from, and so that decoys are. `pairs` adds what
-    colluding pairs learn in a blind market. The fields are described in docs/privacy.md. Raises `InputError` if
+    colluding pairs learn in a blind market. The fields are described in docs/audit.md. Raises `InputError` if
     the run has no trace.
     """
     if max_slots is not None and (type(max_slots) is not int or max_slots < 1):
@@ -56,9 +57,11 @@ def audit(
         report["k_range"] = list(decoys.k_range)
     if blind and pairs:
         known, together = [home for home in homes if home], {}
-        if len(known) == len(homes) and (bids := read_bids(run, everything)) is not None:
+        liars = run.manifest.behaviours.keys() & everything.roster.position
+        counted = any(liars.difference(each.left_out) for each in everything.outcomes.values() if each.price)
+        if len(known) == len(homes) and not counted and (bids := read_bids(run, everything)) is not None:
             found = read_curves(curves_of(known, everything, slots, blind.per_kwh, bids), slots, len(homes))
-            # With the curve in hand, only the grid has anything to add: the invoices.
+            # With the curve in hand, only the grid has anything to add: the bills.
             without, with_grid = (
                 _scores(views[party], infer(views[party], slots, found), truth, decoys)
                 for party in ("trustee", "grid")
@@ -66,7 +69,29 @@ def audit(
             together = {pair: with_grid if "grid" in pair else without for pair in PAIRS}
         report["pairs"] = {pair: its.fields() for pair, its in together.items()}
         report["pairs_verdict"] = collusion({pair: its.k for pair, its in together.items()}, slots, agreed)
+    if run.manifest.blur and truth.selling.any():
+        named = (
+            each["attributed"] or 0.0
+            for each in (*map(report.get, scores), *report.get("pairs", {}).values())
+            if each
+        )
+        report["blur"] = _blur(run, everything, truth, k_range) | {"measured": max(named)}
+        report["verdict"] += f" {about_blur(report['blur'], k_range)}"
     return report | _one_slot(run, views["sfc"], guesses["sfc"], truth)
+
+
+def _blur(run: RunFolder, view: View, truth: Truth, k_range: Range | None) -> dict[str, float | None]:
+    """Means over the RU-slots that are scored. A home without blur counts as named."""
+    blurs, weights = (
+        [run.manifest.blur.get(ru, 0.0) for ru in view.roster.position],
+        truth.selling.sum(axis=0),
+    )
+
+    def mean(known: Range | None) -> float:
+        bounds = {blur: bound(blur, known) for blur in set(blurs)}
+        return float(np.average([bounds[blur] for blur in blurs], weights=weights))
+
+    return {"bound": mean(None), "bound_in_range": mean(k_range) if k_range else None}
 
 
 class _Scores(NamedTuple):
@@ -84,7 +109,7 @@ class _Scores(NamedTuple):
 
 def _knows_the_same(view: View, sfc: View) -> bool:
     """Whether the SFC's guesses stand for this party's too, which saves making them twice."""
-    if view.invoices or view.party in view.roster.position:
+    if view.invoices or view.bills or view.party in view.roster.position:
         return False
     return view.outcomes == sfc.outcomes if view.terms.blind else view.party == "broker"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from commonwatt.audit.scoring import Score
+from commonwatt.audit.scoring import Range, Score
 
 PARTIES = {
     "sfc": "the SFC",
@@ -37,8 +37,19 @@ def collusion(k: Mapping[str, Score], slots: int, agreed: bool = False) -> str:
     if without.beyond_luck:
         text += f" From it they find k for {_count(without.unattributed, without.cases, unit)}."
     if with_grid.attributed > _well_above(without):
-        text += f" The grid's invoices put the right name to {_count(with_grid.singled_out, with_grid.cases, unit)}."
+        text += (
+            f" The grid's bills put the right name to {_count(with_grid.singled_out, with_grid.cases, unit)}."
+        )
     return text
+
+
+def about_blur(blur: Mapping[str, float | None], k_range: Range | None) -> str:
+    text = f"With this blur, no attack by any coalition can expect to name more than {blur['bound']:.1%}"
+    if k_range:
+        text += (
+            f", or {blur['bound_in_range']:.1%} if it knows that k lies in {k_range[0]:g} to {k_range[1]:g}"
+        )
+    return f"{text}. The best here named {blur['measured']:.1%}. Among few homes, luck counts for much."
 
 
 def verdict(

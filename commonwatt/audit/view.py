@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from commonwatt.game.agreement import worth
 from commonwatt.game.arrays import Array, Flags
 from commonwatt.protocol.attendance import Attendance
+from commonwatt.protocol.bills import Periods
 from commonwatt.protocol.crypto.sealing import Total, unseal
 from commonwatt.protocol.messages import Award, Invoice, Message, Offer, Outcome, Price, Tariff
 from commonwatt.protocol.ru.household import Household
@@ -60,6 +61,15 @@ class SlotOutcome(NamedTuple):
     total: float
     demand: float
     left_out: tuple[str, ...]
+    billed: bool = True
+    """False in version 2, where homes were paid by exact invoices."""
+
+
+class Sales(NamedTuple):
+    slots: range
+    totals: dict[str, Total]
+    """By RU."""
+    rounded: bool
 
 
 @dataclass
@@ -83,6 +93,8 @@ class View:
         self.settled = np.full(terms.calendar.slots, np.nan)
         """The price awarded in each slot."""
         self.invoices: defaultdict[str, dict[str, Total]] = defaultdict(dict)
+        self.bills: defaultdict[str, dict[str, Total]] = defaultdict(dict)
+        """Blind: in whole kWh and cents, by the last month that they cover."""
         self.outcomes: dict[int, SlotOutcome] = {}
         self._dtype = np.uint64 if terms.offers == "masked" else np.float64
         self._rounds: list[_Round] = []
@@ -109,10 +121,9 @@ class View:
             case Outcome():
                 columns = message.slots, message.prices, message.supply_kwh, message.demand_kwh
                 for stamp, price, supply, demand in zip(*columns, strict=False):
-                    if (slot := index(stamp)) is not None:
-                        self.outcomes.setdefault(
-                            slot, SlotOutcome(price, supply, demand, tuple(message.left_out))
-                        )
+                    if (slot := index(stamp)) is not None:  # A trustee that steers sends a false one first.
+                        left_out, billed = tuple(message.left_out), bool(message.endorsements)
+                        self.outcomes[slot] = SlotOutcome(price, supply, demand, left_out, billed)
             case Award():
                 for stamp, price in zip(message.slots, message.prices, strict=False):
                     if price is not None and (slot := index(stamp)) is not None:
@@ -120,7 +131,20 @@ class View:
             case Invoice() if self._key and sender in self.roster.position:
                 with suppress(Dropped):
                     total = unseal(message, self.terms.community, sender, self._key)
-                    self.invoices[message.month].setdefault(sender, total)
+                    (self.bills if message.billed else self.invoices)[message.month].setdefault(sender, total)
+
+    def sales(self) -> Iterator[Sales]:
+        """Each set of totals that the grid has been given."""
+        periods = Periods(self.terms.calendar)
+        for slot in range(self.terms.calendar.slots) if self.bills else ():
+            outcome = self.outcomes.get(slot, SlotOutcome(None, 0.0, 0.0, ()))
+            period = periods.add(slot, float(outcome.price is not None)) if outcome.billed else None
+            if period and (bills := self.bills.get(period.months[-1])):
+                yield Sales(period.slots, bills, rounded=True)
+        for month, slots in self.terms.calendar.months().items() if self.invoices else ():
+            if invoices := self.invoices.get(month):
+                billed = (slot for slot in slots if slot in self.outcomes and self.outcomes[slot].billed)
+                yield Sales(range(slots.start, next(billed, slots.stop)), invoices, rounded=False)
 
     def _round(self, stamp: int, number: int, question: Price | None = None) -> _Round:
         """A dishonest SFC may use a round's number again, for other prices."""
@@ -143,7 +167,7 @@ class View:
         """What was opened in the first so many slots."""
         rows, capped = [], self.terms.blind and self.terms.blind.cost == "capped"
         most = self.worth
-        for slot, (price, total, demand, absent) in sorted(self.outcomes.items()):
+        for slot, (price, total, demand, absent, _) in sorted(self.outcomes.items()):
             possible = 0 < total <= MAX_OFFER * len(self.roster.position) and len(absent) < len(
                 self.roster.position
             )

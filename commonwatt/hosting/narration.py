@@ -25,7 +25,16 @@ _REASONS: dict[m.Reason, str] = {
     "bad-share": "a share is outside 0 to 1",
     "price-not-asked": "its price was never asked",
     "not-the-sweep": "they are not those that the tariff gives",
-    "unconfirmed": "the trustee has not confirmed it",
+    "unconfirmed": "not all of the three have signed it",
+}
+
+_LACKS: dict[m.Lack | None, str] = {
+    "pairs": "the keys or the tariff",
+    "bids": "bids",
+    "holding": "the others' lists of bids",
+    "copies": "copies of bids",
+    "pin": "the others' pins",
+    "outcome": "the others' outcomes",
 }
 
 
@@ -122,11 +131,13 @@ class Narrator:
             case m.Result():
                 return self._result(message)
             case m.Invoice():
-                return f"sealed invoice for {message.month}"
+                return f"sealed invoice for {message.month}" + ", as a check on its bill" * bool(
+                    message.billed
+                )
             case m.Receipt() if message.lacks:
                 return f"LACKS the invoice for {_some(message.lacks)}"
             case m.Receipt():
-                return f"receipt for {message.month}"
+                return f"receipt for {message.month}" + ", with the bill, sealed" * bool(message.bill)
         return self._blind(message)
 
     def _blind(self, message: m.Message | None) -> str:
@@ -139,28 +150,60 @@ class Narrator:
                 return f"REMINDS RUs to bid{self._only(message.only)}"
             case m.Bid():
                 return f"bids, masked: {_size(message.words):,} bytes"
+            case m.Pairs():
+                return f"announces the keys for masking bids: {len(message.announced)} of 3"
+            case m.Relay(reminder=m.Reminder() as passed) | m.Relay(award=m.Award() as passed):
+                return self.say(passed)
+            case m.Holding():
+                return (
+                    f"LACKS the bid of {self._left_out(message.lacking)}"
+                    if message.lacking
+                    else "holds every bid"
+                )
+            case m.Copy():
+                return f"passes on the bid of {self.name(message.ru)}"
             case m.Pin():
                 return self._pin(message)
+            case m.Vote(pin=m.Pin() as signed) | m.Vote(outcome=m.Outcome() as signed):
+                return self.say(signed)
+            case m.Exchange():
+                return self._move(message)
+            case m.Outcome():
+                return self._outcome(message)
+        return "a malformed message"
+
+    def _move(self, message: m.Exchange) -> str:
+        attempt = f"attempt {message.attempt}" + (
+            f" at the bills of {message.month}" if message.month else ""
+        )
+        match message:
             case m.Share():
-                return f"step {message.step} of attempt {message.attempt}: {_size(message.sealed):,} bytes, sealed"
-            case m.Stall():
-                lack = "has lost it" if message.step is None else f"waits for step {message.step}"
-                return f"STALLS in attempt {message.attempt}: {lack}"
-            case m.Opening():
+                return f"step {message.step} of {attempt}: {_size(message.sealed):,} bytes, sealed"
+            case m.Checked(passed=True):
+                return "its check has passed"
+            case m.Checked():
+                blamed = " or the ".join(message.suspects or ())
+                return f"CHECK FAILED in {attempt}" + (f": the {blamed} is at fault" if blamed else "")
+            case m.Opening(step=None):  # In a trace of version 2.
                 return (
                     "hands over its half of the answer, sealed"
                     if message.sealed
                     else "is ready to open the answer"
                 )
-            case m.Outcome():
-                return self._outcome(message)
-        return "a malformed message"
+            case m.Opening():
+                return f"opens its share of the {'bills' if message.month else 'answer'}, sealed"
+            case m.Stall(lacks=str()):
+                return f"STALLS: waits for {_LACKS[message.lacks]}"
+        assert isinstance(message, m.Stall)
+        return f"STALLS in {attempt}: " + (
+            "has lost it" if message.step is None else f"waits for step {message.step}"
+        )
 
     def exchange(self, shares: Sequence[m.Share]) -> str:
         """The shares of one attempt, together."""
         steps, sent = len({share.step for share in shares}), sum(_size(share.sealed) for share in shares)
-        messages = counted(len(shares), "message")
-        return f"compute on secret shares: {messages} in {counted(steps, 'step')}, {sent:,} bytes"
+        messages, what = counted(len(shares), "message"), "the bills " if shares[0].month else ""
+        return f"compute {what}on secret shares: {messages} in {counted(steps, 'step')}, {sent:,} bytes"
 
     def _demand(self, demand: Sequence[float]) -> str:
         return f"{self._kwh(sum(demand))} kWh" + (f" in {len(demand)} slots" if len(demand) != 1 else "")
@@ -176,7 +219,7 @@ class Narrator:
         return f"{self._at(ask.slots)}asks {counted(count, 'price')} at once: {span}{self._cents}/kWh?"
 
     def _pin(self, pin: m.Pin) -> str:
-        if pin.stage == "check":
+        if pin.stage == "check" and pin.bids is None:  # In a trace of version 2.
             return "RANGE CHECK of each bid, since a total was impossible"
         what = "searches again" if pin.stage == "second-search" else f"pins {self._demand(pin.demand_kwh)}"
         return f"{what}; " + (
@@ -185,11 +228,14 @@ class Narrator:
 
     def _outcome(self, outcome: m.Outcome) -> str:
         traded = [price for price in outcome.prices if price is not None]
+        if outcome.void:
+            return f"{self._at(outcome.slots)}GIVES UP: a check failed, so there is no trade"
         what = "no trade"
         if traded:
             offered = self._kwh(sum(outcome.supply_kwh))
             what = f"{offered} kWh offered at {self._span(traded)}{self._cents}/kWh"
-        return f"{self._at(outcome.slots)}OPENS: {what}" + (", after a range check" * outcome.checked)
+        named = f" that NAMES {_some([*map(self.name, outcome.culprits)])}" if outcome.culprits else ""
+        return f"{self._at(outcome.slots)}OPENS: {what}" + (", after a range check" * outcome.checked) + named
 
     def _only(self, only: Sequence[str] | None) -> str:
         return f" (to {_some([self.name(party) for party in only])})" if only else ""
@@ -199,6 +245,8 @@ class Narrator:
             return f"asks for the tariff from {self.when(status.tariff)}"
         if status.beat is not None:
             return "checks its own link"
+        if status.billing:
+            return "is computing the bills"
         if status.state == "gone":
             return "GONE" + ("" if status.until is None else f" until {self.when(status.until)}")
         if status.state == "done" or status.next is None or not self._dated:
@@ -245,6 +293,8 @@ class Narrator:
         what = f"price {self._span(traded)}{self._cents}/kWh" if traded else "no trade"
         if traded and len(award.shares) == 1:
             what += f", taking {award.shares[0]:.1%} of each offer"
+        if any(trouble := m.Trouble.of(award.endorsements)):
+            what += f" ({trouble})"
         return f"{self._at(award.slots)}AWARD: {what}" + (f"; not counted: {_some(absent)}" if absent else "")
 
     def _order(self, order: m.Order) -> str:

@@ -22,7 +22,7 @@ from commonwatt.hosting.addresses import list_brokers
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.messages import Message, Receipt
 from commonwatt.protocol.ru.response import Responder
-from commonwatt.protocol.terms import GRID, OBSERVER, SFC
+from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE
 from commonwatt.runs.folder import RunFolder
 from commonwatt.simulation.progress import CONNECTED, INVOICED, OPENED, Report, unreported
 from commonwatt.simulation.worker import Died, Pool
@@ -111,6 +111,9 @@ class _Market:
         rus = [ru for ru in manifest.names if ru not in external]
         self._shares = share_out(rus, options)
         self._here = [*manifest.terms.hubs, *(options.responses if self._shares else rus)]
+        if self._shares and manifest.terms.blind:  # It does a third of the computing.
+            self._here.remove(TRUSTEE)
+            self._shares[-1].insert(0, TRUSTEE)
         self._agents = len(manifest.terms.hubs) + len(rus)
         self._port = ANY_PORT
         self._injected: Counter[str] = Counter()

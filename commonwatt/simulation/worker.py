@@ -1,4 +1,4 @@
-"""Processes that run some of a market's RUs. Each ends when its parent does, however the parent ends.
+"""Processes that run some of a market's RUs, and its trustee. Each ends when its parent does, for whatever cause.
 
 A worker's standard input carries, pickled, its folders and then the broker's addresses; anything more asks it to
 stop. Its standard output carries a line of JSON for each piece of `News`.

@@ -15,7 +15,7 @@ from commonwatt.game.cost import cost
 from commonwatt.game.ru import offer
 from commonwatt.protocol.messages import Outcome
 from commonwatt.protocol.ru.household import Household
-from commonwatt.protocol.sweep import slot_sweep
+from commonwatt.protocol.sweep import allowed_offer, slot_sweep
 from commonwatt.protocol.terms import BlindTerms
 from commonwatt.protocol.units import MAX_PRICES, PER_CENT, to_cents
 from commonwatt.runs.folder import RunFolder
@@ -50,6 +50,7 @@ class Opened:
     share: float
     cost: float
     checked: bool
+    void: bool
     asked: tuple[int, float, float]
     """How many prices there were, the lowest and the highest."""
     curve: Curve | str
@@ -90,15 +91,29 @@ class BlindSearches:
                 else float(cost(price, supply, demand, retail, terms.cost, terms.fee))
             )
             asked = (len(prices), float(prices.min(initial=retail)), float(prices.max(initial=-np.inf)))
-            found.append(Opened(slot, at, demand, price, supply, share, paid, outcome.checked, asked, curve))
+            found.append(
+                Opened(
+                    slot,
+                    at,
+                    demand,
+                    price,
+                    supply,
+                    share,
+                    paid,
+                    outcome.checked,
+                    bool(outcome.void),
+                    asked,
+                    curve,
+                )
+            )
         return found
 
     def _curve(self, homes: Array, prices: Array, demand: float, retail: float) -> Curve:
         units, sellers = np.zeros(len(prices)), np.zeros(len(prices), np.int64)
-        batch = _AT_ONCE // max(len(prices), 1)
+        batch, most = _AT_ONCE // max(len(prices), 1), allowed_offer(self._terms)
         for start in range(0, len(homes), batch):
             k, generation, essential = homes[start : start + batch].T[:, :, None]
-            offered = np.rint(offer(prices, k, generation, essential) * self._terms.per_kwh)
+            offered = np.rint(offer(prices, k, generation, essential) * self._terms.per_kwh).clip(max=most)
             units += offered.sum(axis=0)
             sellers += (offered > 0).sum(axis=0)
         supply = units / self._terms.per_kwh
@@ -132,7 +147,9 @@ class BlindSearches:
             return None
         homes = {ru: self._home(ru) if ru in sizes else _NOT_HERE for ru in manifest.names}
         homes.update(dict.fromkeys(manifest.custom, "{} answers with a response function of its own"))
-        homes.update(dict.fromkeys(manifest.nonsense, "{} sent nonsense, and was counted"))
+        homes.update(
+            dict.fromkeys(manifest.behaviours.keys() & homes, "{} sent false offers, and was counted")
+        )
         return homes
 
     def _home(self, ru: str) -> Household | str:

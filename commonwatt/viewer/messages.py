@@ -21,7 +21,9 @@ _DAMAGED = {
     "text": "This line of the trace is damaged.",
     "trouble": ["damaged", "It was skipped.", []],
 }
-_NARROWED = {kind for kind, model in topics.MODELS.items() if "only" in model.model_fields}
+_NARROWED = {
+    kind for kind, model in topics.MODELS.items() if {"only", "reminder"} & model.model_fields.keys()
+}
 
 Json = dict[str, Any]
 
@@ -57,7 +59,9 @@ class Search:
             case m.Ask() if not last:
                 self.rounds.append({"round": 0, "at": at, "end": at})
             case m.Outcome() if (first := self._calendar.index(message.slots[0])) is not None:
-                if first >= self._window.first and first not in self.outcomes:
+                # A trustee that steers sends a false one first.
+                known = self.outcomes.get(first)
+                if first >= self._window.first and not (known and known[1].prices == message.prices):
                     self.outcomes[first], last["end"] = (at, message), at
             case m.Award() if self.awarded is None:
                 if message.slots[-1] == self._calendar.stamp(self._window.last):
@@ -113,10 +117,13 @@ class Page:
         }
         if not entry.topic.startswith(self._prefix):
             row["whole"] = entry.topic
-        if entry.kind in _NARROWED and (only := getattr(message, "only", None)):
+        if entry.kind in _NARROWED and (only := getattr(getattr(message, "reminder", message), "only", None)):
             row["only"] = only
-        if type(message) is m.Share:
-            row["attempt"], row["step"] = f"{message.slot}/{message.attempt}", message.step
+        if isinstance(message, m.Share):
+            row["attempt"], row["step"] = f"{message.slot}/{message.month}/{message.attempt}", message.step
+            row |= {"bills": message.month} if message.month else {}
+        elif isinstance(message, m.Checked) and message.passed:
+            row["check"] = f"{message.slot}/{message.month}/{message.attempt}/{message.step}"
         if trouble := self._watcher.see(entry.sender, message):
             row["trouble"] = trouble
         return row

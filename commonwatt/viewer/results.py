@@ -18,7 +18,9 @@ _MOST_NAMED = 4
 
 
 def headline(summary: Summary) -> dict[str, Any]:
-    return summary.model_dump(include={*_TOTALS, "slots", "degraded_slots", "messages", "price"}) | {
+    return summary.model_dump(
+        include={*_TOTALS, "slots", "degraded_slots", "messages", "price", "failed_checks"}
+    ) | {
         "disputed": len(summary.clearing.disputed),
         "uncleared": summary.clearing.missing,
         "cases": summary.cases.model_dump() if summary.cases else {},
@@ -33,6 +35,7 @@ def headline_so_far(index: TraceIndex) -> dict[str, Any]:
         "slots": len(rows),
         "degraded_slots": sum(row.degraded for row in rows),
         "messages": index.lines,
+        "failed_checks": sum(window.trouble["failures"] for window in index.windows),
         "price": paid / totals["bought_kwh"] if totals["bought_kwh"] else None,
     }
 
@@ -62,7 +65,8 @@ def incidents(index: TraceIndex, filed: list[Row], rus: int) -> dict[str, Any]:
     }
     for slot, row in index.settled.items():
         if row.degraded:
-            culprits_first = sorted(row.left_out.items(), key=lambda absent: absent[1] != "impossible")
+            named = (absent for absent in row.left_out.items() if absent[1] != "unpinned")
+            culprits_first = sorted(named, key=lambda absent: absent[1] != "impossible")
             found[slot] = {"counted": row.rus, "left_out": culprits_first[:_MOST_NAMED]}
     for window in index.windows:
         if window.trouble:
@@ -70,7 +74,7 @@ def incidents(index: TraceIndex, filed: list[Row], rus: int) -> dict[str, Any]:
     gravest = sorted(
         found,
         key=lambda slot: (
-            not found[slot].keys() & {"checks", "attempts"},
+            not found[slot].keys() & {"failures", "checks", "attempts"},
             "counted" not in found[slot],
             slot,
         ),

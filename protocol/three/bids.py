@@ -24,16 +24,6 @@ from commonwatt.protocol.topics import MAX_BYTES, Dropped, from_base64, to_base6
 _DIGEST = 32
 
 
-def words_of(bid: Bid, sweep: Sweep) -> Words | None:
-    """An offer and a flag for each price, or None if the bid has any other form."""
-    try:
-        words = from_base64(bid.words)
-    except Dropped:
-        return None
-    fits = (bid.slot, bid.prices, len(words)) == (sweep.stamps[0], sweep.digest, len(sweep.blocks))
-    return np.frombuffer(words, "<u8").reshape(-1, 2) if fits else None
-
-
 class Count(NamedTuple):
     bids: dict[str, Bid]
     left_out: dict[str, Absence]
@@ -55,6 +45,19 @@ class Bids:
         self._by_digest: dict[bytes, Bid] = {}
         self._missing: dict[bytes, str] = {}
         """The digests that a peer lists and this party has no bid for, with their homes."""
+        self._decoded: dict[int, tuple[Bid, bytes]] = {}
+
+    def words(self, bid: Bid) -> Words | None:
+        """An offer and a flag for each price, or None if the bid has any other form."""
+        if (bid.slot, bid.prices) != (self.sweep.stamps[0], self.sweep.digest):
+            return None
+        if id(bid) not in self._decoded:
+            try:
+                self._decoded[id(bid)] = bid, from_base64(bid.words)
+            except Dropped:
+                return None
+        _, words = self._decoded[id(bid)]
+        return np.frombuffer(words, "<u8").reshape(-1, 2) if len(words) == len(self.sweep.blocks) else None
 
     # Collecting
 
@@ -63,7 +66,7 @@ class Bids:
             raise Dropped("stale")
         if bid.prices != self.sweep.digest:
             raise Dropped("other prices")
-        if bid.key and words_of(bid, self.sweep) is not None:
+        if bid.key and self.words(bid) is not None:
             self.own[ru] = bid
         else:
             self.refused[ru] = "impossible"
@@ -137,6 +140,4 @@ class Bids:
 
     def _fits(self, ru: str, digest: bytes) -> bool:
         bid = self._by_digest[digest]
-        return bid is self.own.get(ru) or (
-            bid_digest(ru, bid) == digest and words_of(bid, self.sweep) is not None
-        )
+        return bid is self.own.get(ru) or (bid_digest(ru, bid) == digest and self.words(bid) is not None)

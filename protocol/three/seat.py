@@ -45,7 +45,7 @@ from commonwatt.protocol.messages import (
 from commonwatt.protocol.sweep import Sweep, window_sweep
 from commonwatt.protocol.tariffs import Tariffs, digest_of
 from commonwatt.protocol.terms import GRID, RETRIES, SFC, THREE, TRUSTEE, Terms
-from commonwatt.protocol.three.bids import Bids, words_of
+from commonwatt.protocol.three.bids import Bids
 from commonwatt.protocol.three.computation import Computation, Job
 from commonwatt.protocol.three.history import History
 from commonwatt.protocol.three.outcomes import Outcomes, unpinned, void
@@ -586,10 +586,10 @@ class Seat(Machine):
 
     @property
     def _task(self) -> Task:
-        assert self.terms.blind and self._signed.pin
-        sweep = self._sweep
-        words = {ru: each for ru, bid in self._counted.items() if (each := words_of(bid, sweep)) is not None}
-        return Task(self.terms.blind, sweep, self._signed.pin, words, self.masks)
+        assert self.terms.blind and self._signed.pin and self._bids
+        decoded = {ru: self._bids.words(bid) for ru, bid in self._counted.items()}
+        words = {ru: each for ru, each in decoded.items() if each is not None}
+        return Task(self.terms.blind, self._bids.sweep, self._signed.pin, words, self.masks)
 
     def _store(self, **said: object) -> None:
         self._signed = self._signed.model_copy(update=said)

@@ -1,6 +1,7 @@
 """A trace as lines for a terminal."""
 
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 
 from commonwatt.errors import RunError
 from commonwatt.hosting.narration import THE_THREE, Narrator
@@ -11,9 +12,9 @@ from commonwatt.runs.trace.trouble import Watcher
 
 _SAID_ALREADY = {
     *("malformed", "retry", "refused", "gone", "away", "degraded", "left out", "missing"),
-    *("reminder", "stalled", "range check"),
+    *("reminder", "stalled", "range check", "check failed"),
 }
-_END_AN_EXCHANGE = {"pin", "stall", "outcome"}
+_END_AN_EXCHANGE = {"stall", "outcome"}
 _LONGEST_HELD = 1.0
 """Seconds."""
 
@@ -26,16 +27,17 @@ def conversation(entries: Iterable[Entry], manifest: Manifest, party: str) -> It
     narrator, watcher = Narrator(manifest.terms, manifest.names), Watcher(manifest, 0)
     width = min(max(len(THE_THREE) if manifest.terms.blind else 8, *map(len, manifest.names.values())), 24)
     began = None
-    shares: list[tuple[float, Share]] = []
-    held: list[str] = []
+    shares: dict[object, list[tuple[float, Share]]] = {}
+    last_share = 0.0
+    held: list[tuple[float, str, str, str]] = []
 
     def line(seconds: float, sender: str, readers: str, text: str) -> str:
         return f"{seconds:8.3f}  {sender:>{width}} -> {readers:<9}  {text}"
 
     def release() -> Iterator[str]:
-        if shares:
-            yield line(shares[0][0], THE_THREE, THE_THREE, narrator.exchange([share for _, share in shares]))
-        yield from held
+        for its in shares.values():
+            held.append((its[0][0], THE_THREE, THE_THREE, narrator.exchange([share for _, share in its])))
+        yield from (line(*each) for each in sorted(held, key=itemgetter(0)))
         shares.clear()
         held.clear()
 
@@ -50,12 +52,15 @@ def conversation(entries: Iterable[Entry], manifest: Manifest, party: str) -> It
             if not entry.seen_by(party, manifest):
                 continue
             if isinstance(message, Share):
-                shares.append((seconds, message))
+                shares.setdefault((message.slot, message.month, message.attempt), []).append(
+                    (seconds, message)
+                )
+                last_share = seconds
                 continue
             remark = f"  [{trouble.label}]" if trouble and trouble.label not in _SAID_ALREADY else ""
             route = narrator.name(entry.sender), narrator.readers(entry.path)
-            held.append(line(seconds, *route, narrator.say(message) + remark))
-            if not shares or entry.kind in _END_AN_EXCHANGE or seconds > shares[-1][0] + _LONGEST_HELD:
+            held.append((seconds, *route, narrator.say(message) + remark))
+            if not shares or entry.kind in _END_AN_EXCHANGE or seconds > last_share + _LONGEST_HELD:
                 yield from release()
     except RunError:  # A run that was followed has died, and its last words say where.
         yield from release()

@@ -15,6 +15,8 @@ from commonwatt.runs.trace.reader import parse_line
 _KIND = re.compile(rb'"topic": ?"[^"/]*/[^"/]*/([a-z]+)')
 _INDEXED = {
     **dict.fromkeys((b"result", b"tariff", b"refusal", b"reminder", b"pin"), b""),
+    b"award": b'"endorsements":',
+    b"outcome": b'"checked":true',
     b"price": b'"retry":',
     b"status": b'"state":"gone"',
     b"call": b'"phase":"closed"',
@@ -96,14 +98,23 @@ class TraceIndex:
                 trouble["refusals"] += 1
             case m.Status() if message.state == "gone":
                 trouble["gone"] += 1
-            case m.Pin():
+            case m.Pin() if message.bids is None:
                 self._note_pin(message, trouble)
+            case m.Outcome() if message.endorsements and self._is_open(message.slots[0]):
+                trouble["checks"] = 1
+            case m.Award() if self._is_open(message.slots[0]):
+                counts = zip(("attempts", "failures"), m.Trouble.of(message.endorsements), strict=True)
+                trouble |= Counter({name: count for name, count in counts if count})
             case m.Call() if message.phase == "closed":
                 self.closed = True
             case m.Result():
                 self._settle(message)
 
+    def _is_open(self, stamp: int) -> bool:
+        return stamp == self._calendar.stamp(self.windows[-1].first)
+
     def _note_pin(self, pin: m.Pin, trouble: Counter[str]) -> None:
+        """In version 2, each attempt and each range check had a pin of its own."""
         last = self._pin
         if last and (pin.slot, pin.attempt) <= (last.slot, last.attempt):
             return

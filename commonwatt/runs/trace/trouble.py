@@ -51,11 +51,25 @@ class Watcher:
                 return self._offer(sender, (message.slot, message.round))
             case m.Bid():
                 return self._offer(sender, (message.slot, 0))
+            case m.Relay(reminder=m.Reminder() as passed) | m.Relay(award=m.Award() as passed):
+                return self.see(sender, passed)
             case m.Reminder():
                 self._retried.add((message.slot, 0))
-                return Trouble("reminder", "Some bids are overdue, so the trustee asks for them.")
+                return Trouble("reminder", f"Some bids are overdue, so the {sender} asks for them.")
             case m.Demand() if self._first.setdefault(("demand", message.slot), message) != message:
-                return Trouble("changed", "The SFC has declared another demand. The trustee keeps the first.")
+                return Trouble("changed", "The SFC has declared another demand. The others keep the first.")
+            case m.Checked(passed=False):
+                return Trouble(
+                    "check failed", "One of the three did not follow the protocol. Nothing is opened."
+                )
+            case m.Share(step=0) if message.attempt and self._pin and self._pin.bids:
+                return self._new_attempt(message)
+            case m.Vote(pin=m.Pin() as pin):
+                return self._other_pin(pin)
+            case m.Vote(outcome=m.Outcome() as outcome):
+                return self.see(sender, outcome)
+            case m.Pin() if differs := self._other_pin(message):
+                return differs
             case m.Pin():
                 return self._pinned(message)
             case m.Stall():
@@ -70,6 +84,8 @@ class Watcher:
                 return self._leave_out(message)
             case m.Award() | m.Order() | m.Outcome() if message.slots[0] < self._from:
                 return Trouble("catch-up", "An earlier settlement, sent again for a party that missed it.")
+            case m.Outcome():
+                return self._outcome(message)
             case m.Award() if message.ever_absent:
                 return Trouble("degraded", "The slot was settled without some RUs.")
         return None
@@ -83,7 +99,7 @@ class Watcher:
         if sender in self._gone:
             self._gone.remove(sender)
             return Trouble("reconnected", "Its first word since it went.")
-        if status.state == "done" or status.tariff is not None or status.beat is not None:
+        if status.state == "done" or status.tariff is not None or status.beat is not None or status.billing:
             return None
         if sender not in self._trading or status.next == self._end:
             return None
@@ -117,7 +133,30 @@ class Watcher:
             return Trouble("late", "It came after it had been asked for again.")
         return None
 
+    def _new_attempt(self, share: m.Share) -> Trouble | None:
+        if self._first.setdefault((f"attempt {share.attempt} {share.month}", share.slot), share) is not share:
+            return None
+        return Trouble("new attempt", "A check failed, or one of the three lost its place. They begin again.")
+
+    def _other_pin(self, pin: m.Pin) -> Trouble | None:
+        if pin.bids is None or self._first.setdefault(("pin", pin.slot), pin) == pin:
+            return None
+        return Trouble("check failed", "The three have signed different pins, so nothing is computed.")
+
+    def _outcome(self, outcome: m.Outcome) -> Trouble | None:
+        first = self._first.setdefault(("outcome", outcome.slots[0]), outcome)
+        if outcome.void:
+            return Trouble("check failed", "The window is given up, and has no trade.")
+        if isinstance(first, m.Outcome) and first.prices != outcome.prices:
+            return Trouble("differs", "Two outcomes are signed. Only one that all three sign counts.")
+        if outcome.checked and outcome.endorsements and first is outcome:
+            return Trouble(
+                "range check", "The three opened one bit for each RU: whether its bid is in range."
+            )
+        return None
+
     def _pinned(self, pin: m.Pin) -> Trouble | None:
+        """In version 2, each attempt and each range check had a pin of its own."""
         last = self._pin
         if pin.slot < self._from or (last and (pin.slot, pin.attempt) <= (last.slot, last.attempt)):
             return Trouble("repeat", "The same pin again, for a party that may have missed it.")
@@ -127,12 +166,12 @@ class Watcher:
             return Trouble(
                 "new attempt", "One of the three lost its place. They begin again, on the same pins."
             )
-        if pin.stage == "check":
+        if pin.stage == "check" and pin.bids is None:
             return Trouble("range check", "The three open one bit for each RU: whether its bid is in range.")
         silent = tuple(ru for ru, why in pin.left_out.items() if why == "silent")
-        if silent and pin.stage == "search":
-            return Trouble("missing", "A bid never came. The trustee goes on without that RU alone.", silent)
-        return Trouble("left out", "The trustee goes on without them.") if pin.left_out else None
+        if silent and pin.stage != "second-search":
+            return Trouble("missing", "A bid never came. The three go on without that RU alone.", silent)
+        return Trouble("left out", "The three go on without them.") if pin.left_out else None
 
     def _leave_out(self, search: m.Search) -> Trouble:
         members = [ru for group in search.left_out for ru in self._groups.get(group, ())]

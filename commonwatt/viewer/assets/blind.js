@@ -39,9 +39,12 @@ function blindSearch(opened, width) {
   return [readout, inspectable(chart, hidden.length ? hidden : known, readout, said), key, aboutTheCurve(opened)];
 }
 
-function whatWasOpened({ at, price, supply, cost, checked, demand }) {
+function whatWasOpened({ at, price, supply, cost, checked, demand, void: givenUp }) {
   const { money } = view.run;
   if (view.at < at) return "Nothing has been opened at this point.";
+  if (givenUp) {
+    return [el("b", { class: "troubled" }, "A check failed: "), `no trade, so the SFC’s cost is ${money.amount(cost)}.`];
+  }
   if (!demand) return "The SFC needed no energy in this slot, so there was no trade.";
   const what = price == null ? "no trade" : `${number(supply, 2)} kWh offered at ${money.price(price, 4)}`;
   const lead = el("b", {}, checked ? "Opened, after a range check: " : "Opened: ");

@@ -6,15 +6,16 @@ const AUDITED = {
 };
 const SEES_BLIND = {
   observer: "Homes with spare energy (RUs) send masked bids at every price. The shared facility controller (SFC), " +
-    "the grid and the homes’ trustee find the SFC’s cheapest price on secret shares, and open only that.",
-  sfc: "Only what the SFC sent or received. It learns who was counted, the winning price and the total offered at it.",
+    "the grid and the homes’ trustee find the SFC’s cheapest price on secret shares, check each other, and open only that.",
+  sfc: "Only what the SFC sent or received. It gets masked bids that it cannot read alone, and learns who was " +
+    "counted, the winning price and the total offered at it.",
   trustee: "Only what the trustee sent or received. It gets masked bids that it cannot read alone, and learns " +
     "the SFC’s demand, the winning price and the total offered at it.",
   grid: "Only what the grid sent or received. It learns who was counted, the SFC’s demand and orders, the winning " +
-    "price, the total offered at it, and each RU’s monthly total.",
+    "price, the total offered at it, and each RU’s rounded monthly bill. It cannot read the masked bids alone.",
   ru: "Only what this RU sent or received. It gets the tariff, the prices and the award, and never a neighbour’s bid.",
   broker: "The broker carries every message. It can read the demand, the winning price and the total offered at it, " +
-    "but no bid, share or invoice.",
+    "but no bid, share, bill or invoice.",
 };
 
 const SEES_AGREED = "Homes with spare energy (RUs) offer it to the shared facility controller (SFC) at a price " +

@@ -3,6 +3,7 @@
 const GAINS_AT_A_TIME = 100;
 const ABSENCES = { silent: "was silent", away: "was away", refused: "refused", impossible: "gave an impossible sum" };
 const TROUBLES = {
+  failures: ["failed check"],
   checks: ["range check"],
   attempts: ["new attempt at the search", "new attempts at the search"],
   refusals: ["refusal"],
@@ -70,8 +71,12 @@ function drawResult() {
       "Degraded slots",
       or(number(total.degraded_slots)),
       `of ${number(total.slots)} settled`,
-      total.degraded_slots ? (blind ? "An RU was left out" : "An RU was missing or refused") : or("Every RU was counted", ""),
-      total.degraded_slots > 0,
+      total.failed_checks
+        ? `${counted(total.failed_checks, "check")} failed: one of the three did not follow the protocol`
+        : total.degraded_slots
+        ? (blind ? "An RU was left out" : "An RU was missing or refused")
+        : or("Every RU was counted", ""),
+      total.degraded_slots > 0 || total.failed_checks > 0,
     ),
   );
 }
@@ -148,6 +153,6 @@ function drawIncidents() {
       `The grid disputes ${counted(headline.disputed, "monthly total")}; see summary.json.`,
     ),
     headline.uncleared > 0 &&
-    el("p", { class: "troubled" }, `The grid lacks invoices for ${counted(headline.uncleared, "monthly total")}.`),
+    el("p", { class: "troubled" }, `The grid lacks ${view.run.blind ? "bills or " : ""}invoices for ${counted(headline.uncleared, "monthly total")}.`),
   ]);
 }

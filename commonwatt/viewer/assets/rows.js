@@ -18,17 +18,18 @@ function shownRows() {
     (row) =>
       sees(as, row) && (!party || isFor(party, row)) && (!kind || (kind === TROUBLE ? row.trouble : row.kind === kind)),
   );
-  const shown = kind === "share" ? rows : exchangesFolded(rows);
+  const shown = ["share", "check"].includes(kind) ? rows : exchangesFolded(rows);
   return view.run.rus.length > MOST_RU_LANES && !focusRu() ? bundled(shown) : shown;
 }
 
-/** The shares of one attempt at a blind search become one row. Choosing the kind "share" lists them. */
+/** The shares of one attempt become one row, and so does a check that passes. Choosing their kind lists them. */
 function exchangesFolded(rows) {
   const [shown, open] = [[], new Map()];
   for (const row of rows) {
-    if (!row.attempt) shown.push(row);
-    else if (open.has(row.attempt)) open.get(row.attempt).members.push(row);
-    else shown.push(open.set(row.attempt, { ...row, members: [row] }).get(row.attempt));
+    const key = row.attempt ?? row.check;
+    if (!key) shown.push(row);
+    else if (open.has(key)) open.get(key).members.push(row);
+    else shown.push(open.set(key, { ...row, members: [row] }).get(key));
   }
   return shown;
 }
@@ -39,7 +40,7 @@ function bundled(rows) {
   for (const row of rows) {
     const key = `${row.kind} ${row.trouble?.[0]}`;
     if (!view.run.names.has(addressee(row) ?? row.sender)) {
-      if (["sfc", "trustee"].includes(row.sender) && !["status", "demand"].includes(row.kind)) open.clear();
+      if (["sfc", "trustee"].includes(row.sender) && !["status", "demand", "stall"].includes(row.kind)) open.clear();
       shown.push(row);
     } else if (open.has(key)) {
       open.get(key).members.push(row);

@@ -6,6 +6,7 @@ const SEALED = ["invoice", "share", "opening"];
 let layout = null;
 
 const currentRow = () => lastUpTo(view.rows, view.at);
+const isJoint = (row) => Boolean(row.members && (row.attempt ?? row.check));
 const isMasked = (row) => row.kind === "bid" || (row.kind === "offer" && view.run.offers === "masked");
 const isOutsider = () => view.as === "observer" || view.as === "broker";
 
@@ -32,7 +33,7 @@ function route(row) {
   let to = lanes.filter((lane) => receives(lane.parties[0], row));
   if (addressee(row)) to = lanesOf(messages.map(addressee));
   else if (row.only) to = lanesOf(row.only);
-  if (row.members && row.attempt) return { from: lanesOf([...messages.map(addressee), ...messages.map((each) => each.sender)]), to: [] };
+  if (isJoint(row)) return { from: lanesOf([...messages.map(addressee), ...messages.map((each) => each.sender)]), to: [] };
   if (!isOutsider() && row.sender !== view.as && !row.members) to = lanesOf([view.as]);
   return { from, to: to.filter((lane) => !from.includes(lane)) };
 }
@@ -42,7 +43,7 @@ function arrow(row, { from, to }) {
   const [low, high] = extent([origin, ...[...from, ...to].map((lane) => lane.x)]);
   const head = ({ x }) => `M${x} ${ARROW_Y}l${x > origin ? -8 : 8} -4v8z`;
   const cross = ({ x }) => `M${x - 5} ${ARROW_Y - 5}l10 10m0 -10l-10 10`;
-  const tail = ({ x }) => (to.length || from.length > 1 ? dot(x, ARROW_Y, row.attempt && row.members ? 4 : 3) : `M${x - 4} 7h8v20h-8z`);
+  const tail = ({ x }) => (to.length || from.length > 1 ? dot(x, ARROW_Y, isJoint(row) ? 4 : 3) : `M${x - 4} 7h8v20h-8z`);
   const missing = new Set((row.trouble?.[2] ?? []).map((ru) => layout.laneOf.get(ru)));
   const sealed = SEALED.includes(row.kind) || isMasked(row);
   return svg(
@@ -67,7 +68,12 @@ function words(row) {
   }
   if (row.attempt) {
     const steps = counted(new Set(row.members.map((each) => each.step)).size, "step");
-    return [el("b", {}, "Computing on secret shares"), `: ${counted(row.members.length, "sealed message")} in ${steps}`];
+    const what = row.bills ? `Computing the bills of ${row.bills} on secret shares` : "Computing on secret shares";
+    return [el("b", {}, what), `: ${counted(row.members.length, "sealed message")} in ${steps}`];
+  }
+  if (row.check) {
+    const passed = [...new Set(row.members.map((each) => view.run.nameOf(each.sender)))];
+    return [el("b", {}, "Checking every multiplication"), `: passed at ${passed.length < 3 ? passed.join(" and ") : "all three"}`];
   }
   const parties = new Set(row.members.map((each) => addressee(each) ?? each.sender));
   const masked = isMasked(row) ? "masked " : "";
@@ -80,7 +86,7 @@ function rowElement(index, current) {
   const path = route(row);
   const aloneAt = path.to.length || path.from.length > 1 ? null : path.from[0]?.x;
   const left = 7 + (aloneAt ?? Math.min(layout.lanes[1].x, ...[...path.from, ...path.to].map((lane) => lane.x)));
-  const tone = row.trouble ? "troubled" : `by-${row.attempt && row.members ? "trustee" : view.run.roleOf(row.sender)}`;
+  const tone = row.trouble ? "troubled" : `by-${isJoint(row) ? "trustee" : view.run.roleOf(row.sender)}`;
   const began = view.loaded.rows.find((each) => each.time)?.time;
   return el(
     "div",
