@@ -194,7 +194,7 @@ class Follower(Machine):
         return out
 
     def ask_to_catch_up(self, now: float) -> list[Out]:
-        return self.speak_up(now) if self.next < self.known else []
+        return self.speak_up(now) if self.next < self.known and self.next not in self._early else []
 
     def speak_up(self, now: float) -> list[Out]:
         """A status that nobody asked for, at a bounded rate."""

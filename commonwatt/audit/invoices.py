@@ -1,6 +1,5 @@
 """An attack by a grid that holds a blind market's prices and totals, and each home's monthly bill."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +47,7 @@ def k_under_one_sky(opened: Opened, counted: Flags, months: list[Month]) -> Arra
         # The kWh mostly repeat the cents. What they add is whether the home sold at the dearer or cheaper prices.
         middle, spread = price[month.slots].mean(), max(price[month.slots].std(), 0.01)
         # Rounding to whole kWh hides most of that, so it then counts for less.
-        scale = max(spread, middle * float(os.environ.get("W", "1"))) if month.rounded else spread
+        scale = max(spread, 3 * middle) if month.rounded else spread
         sold = month.slots * opened.share
         rows += [sold * price / middle, sold * (price - middle) / scale]
         sums += [month.cents / middle, (month.cents - middle * month.kwh) / scale]

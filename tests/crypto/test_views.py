@@ -11,12 +11,12 @@ import pytest
 
 from commonwatt.game.ru import offer
 from commonwatt.protocol.crypto import circuits, sharing
-from commonwatt.protocol.crypto.sharing import GRID, KEY_BYTES, SFC, TRUSTEE, Pad, Session
-from tests.support.three import compute, lockstep, split
+from commonwatt.protocol.crypto.sharing import GRID, SFC, TRUSTEE, Pad, Session
+from tests.support.three import answer, lockstep, replicated, searching, split
 
-RUNS = 40
+RUNS = 50
 PRICES = np.arange(10.0, 60, 5)[:, None]
-PROBLEM = circuits.Problem((np.arange(10, 0, -1, dtype=np.uint64),), (50_000_000,), 3, 5, 30)
+PROBLEM = circuits.Problem((np.arange(10, 0, -1, dtype=np.uint64),), (50_000_000,), 3, 5, 2**26)
 PLACES = pytest.mark.parametrize("place", [SFC, GRID, TRUSTEE], ids=["sfc", "grid", "trustee"])
 
 
@@ -28,24 +28,31 @@ def offers(ks, generation):
 COMMUNITIES = offers([90, 105, 120, 135, 150], 10), offers([25, 50, 75, 175, 225], [2, 4, 6, 16, 20])
 
 
+def search(session, homes):
+    return circuits.search(session, PROBLEM, *homes.sum(axis=1).transpose(2, 0, 1))
+
+
+def range_check(session, homes):
+    return circuits.range_check(session, PROBLEM, [homes])
+
+
+def bills(session, homes):
+    """Of both communities' totals at the price where they clear."""
+    return circuits.bills(session, [[2**40]], [homes.sum(axis=1)[:, None, 3:4, 0]])
+
+
 def views(place, program, homes, seed, monkeypatch):
-    """The bits that `place` receives or opens, in each of several runs."""
-    rng, seen = np.random.default_rng(seed), []
-    values = [homes, homes > 0] if program is circuits.range_check else [homes.sum(0), (homes > 0).sum(0)]
-    # The shares are fixed too, with the secret whole in one that the party lacks, so only a key can hide it.
-    holder = TRUSTEE if place == SFC else SFC
-    shares = [[(each * (i == holder)).astype(np.uint64) for each in values] for i in range(3)]
-    # Keys are made in this order.
-    pairs = [(SFC, GRID), (SFC, TRUSTEE), (TRUSTEE, GRID)]
+    """The bits that `place` receives, in each of several runs."""
+    rng, seen, words = np.random.default_rng(seed), [], np.stack((homes, homes > 0), axis=-1)
+    # The shares are fixed too, with the secret whole in the one that the party lacks, so only a key can hide it.
+    shares = replicated(np.array([words * np.uint64(share == (place + 2) % 3) for share in range(3)]))
+    # Each party draws its part of two keys, in this order.
+    pairs = [{party, (party + step) % 3} for party in range(3) for step in (-1, 1)]
     for _ in range(RUNS):
-        keys = iter(
-            [bytes([sum(pair)]) * KEY_BYTES if place in pair else rng.bytes(KEY_BYTES) for pair in pairs]
-        )
+        keys = iter([bytes([sum(pair)]) * 32 if place in pair else rng.bytes(32) for pair in pairs])
         monkeypatch.setattr(sharing, "secrets", SimpleNamespace(token_bytes=lambda _, keys=keys: next(keys)))
-        halves, log = lockstep([program(i, PROBLEM, *shares[i]) for i in range(3)])
+        log = lockstep(lambda session: program(session, shares[session.place]), security=8).log
         received = [data for step in log for (_, reader), data in step.items() if reader == place]
-        if place != SFC:
-            received += [halves[GRID].answer, halves[TRUSTEE].answer]
         seen.append(np.unpackbits(np.frombuffer(b"".join(received), np.uint8)))
     return np.array(seen)
 
@@ -69,58 +76,47 @@ def test_the_two_communities_have_other_curves_and_the_same_result():
     one, other = (homes.sum(axis=0) for homes in COMMUNITIES)
     assert (one == other).tolist() == [price == 25 for price in PRICES.ravel()]
     for homes in COMMUNITIES:
-        grid, trustee, _ = compute(
-            circuits.search, PROBLEM, homes.sum(0), (homes > 0).sum(0), np.random.default_rng(0)
-        )
-        assert circuits.winners(PROBLEM, grid.answer, trustee.answer) == [3]
+        program = searching(PROBLEM, homes.sum(0), (homes > 0).sum(0), np.random.default_rng(0))
+        assert answer(program) == [(3, 31_000_000)]
 
 
 @PLACES
-@pytest.mark.parametrize("program", [circuits.search, circuits.range_check])
+@pytest.mark.parametrize("program", [search, range_check, bills])
 def test_one_partys_view_does_not_tell_the_communities_apart(place, program, monkeypatch):
     assert not told_apart(place, program, monkeypatch)
 
 
-def remove_masks(stage, monkeypatch):
-    """Make every pad a stream of zeros within one stage of the protocol, and leave it whole elsewhere."""
-    honest = getattr(Session, stage)
+@PLACES
+def test_the_test_fails_when_products_are_not_masked(place, monkeypatch):
+    honest = Session.evaluate
 
     def unmasked(*arguments):
         program, reply = honest(*arguments), None
         while True:
             with monkeypatch.context() as patch:
-                patch.setattr(Pad, "xor", lambda _, data: data)
+                patch.setattr(Pad, "xor", lambda _, data: bytes(data))
                 try:
                     step = program.send(reply)
                 except StopIteration as done:
                     return done.value
             reply = yield step
 
-    monkeypatch.setattr(Session, stage, unmasked)
+    monkeypatch.setattr(Session, "evaluate", unmasked)
+    assert told_apart(place, search, monkeypatch)
 
 
-@pytest.mark.parametrize(
-    ("place", "stage"),
-    [(SFC, "start"), (GRID, "start"), (TRUSTEE, "to_bits"), *((place, "evaluate") for place in range(3))],
-)
-def test_the_test_fails_when_a_mask_is_removed(place, stage, monkeypatch):
-    remove_masks(stage, monkeypatch)
-    assert told_apart(place, circuits.search, monkeypatch)
+@PLACES
+def test_the_test_fails_when_the_checks_triples_are_not_random(place, monkeypatch):
+    honest = Session._random
+    monkeypatch.setattr(
+        Session, "_random", lambda session, size: honest(session, size) * np.uint8(size == 32)
+    )
+    assert told_apart(place, search, monkeypatch)
 
 
-@pytest.mark.parametrize("pair", [(SFC, GRID), (SFC, TRUSTEE), (GRID, TRUSTEE)])
-def test_any_two_together_hold_the_whole_curve(pair):
+@pytest.mark.parametrize("place", [SFC, GRID, TRUSTEE])
+def test_any_two_together_hold_the_whole_curve(place):
     """Which is why the audit gives each colluding pair the curve."""
     curve = COMMUNITIES[0].sum(axis=0)
     shares = split(curve, np.random.default_rng(0))
-    sessions = [Session(place) for place in range(3)]
-
-    def party(session):
-        addend = yield from session.start(shares[session.place])
-        return addend, (yield from session.to_bits([(addend, 64)]))[0][0]
-
-    held, _ = lockstep([party(session) for session in sessions])
-    rebuilt = sharing.from_bit_rows(held[SFC][1][1] ^ held[TRUSTEE][1][0], len(curve))
-    grids = held[GRID][0] if GRID in pair else rebuilt
-    other = next(place for place in pair if place != GRID)
-    assert (grids + held[other][0] == curve).all()
+    assert (shares[place].sum(axis=0) + shares[(place + 1) % 3][1] == curve).all()

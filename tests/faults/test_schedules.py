@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from commonwatt.protocol.messages import Pin
+from commonwatt.protocol.messages import Share
 from commonwatt.protocol.terms import SFC, THREE
 from tests.support import community, schedules
 from tests.support.bench import Bench, Cast
@@ -44,5 +44,5 @@ def test_a_crash_at_any_step_of_a_search_changes_nothing(victim):
             assert bench.run().slots == calm.slots and bench.crashes == 1
             schedules.check_opened_once(bench)
             schedules.check_settled_once(bench)
-            retried += any(pin.attempt for pin in bench.messages(Pin))
+            retried += any(share.attempt for share in bench.messages(Share))
     assert calm.slots[0]["price"] and retried > 20

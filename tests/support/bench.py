@@ -115,6 +115,8 @@ class Bench:
         self.before_step = lambda party: None
         """May return (seconds down, messages that get out). None for the latter loses the commit too."""
         self.hears = lambda party, topic, message: True
+        self.alter = lambda sender, reader, message: message
+        """What a cheat sends to one reader in place of a message, with its own valid signature."""
         self._events, self._order = [], itertools.count()
 
     def at(self, time, action, *arguments):
@@ -145,10 +147,9 @@ class Bench:
         if self.now >= self.broker_back_at:
             for reader in self.cast.readers(out.topic):
                 if self.hears(reader, *out):
+                    message = self.alter(sender, reader, out.message)
                     for time in self.channels[reader].arrivals(out.topic, self.now):
-                        self.at(
-                            time + self.latency(sender, reader), self._deliver, reader, sender, out.message
-                        )
+                        self.at(time + self.latency(sender, reader), self._deliver, reader, sender, message)
 
     def _deliver(self, party, sender, message):
         if machine := self.machines.get(party):

@@ -3,60 +3,96 @@
 Messages from one sender to one reader keep their order, and all else interleaves freely. Up to a bound, a run
 may also hold faults: a loss, a repeat that arrives late, a timer that fires early, or a crash, between steps or
 between a step's commit and its sending. A message that would have no effect now arrives at once, unless it is repeated.
-Timers fire freely once nothing is in transit. The first roll call is
-played in one order; those after a crash, in all. So is all that follows the last settlement, but for the
-market of three parties, which covers it.
+Timers fire freely once nothing is in transit. The first roll call is played in one order, and so is all that
+follows the last settlement where there are several homes. A blind market has too many orders for more than
+this: a fault strikes in each state of each order, and from there on the messages arrive in one order.
 
 Three things are simplified so that states recur: time is ignored but for the order of events, a party gives up
 on a home after one retry, and the secret-shared circuits give way to one exchange that computes in the clear.
 """
 
 import argparse
-import json
 import math
 import re
 import sys
-from collections import deque
+from collections import Counter, deque
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from hashlib import sha256
 from itertools import accumulate
+from operator import mul
 from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from commonwatt.protocol.computation import Task
-from commonwatt.protocol.sfc.catchup import CatchUp
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import BaseModel
 
 from commonwatt.game.search import Curve
 from commonwatt.protocol import topics
-from commonwatt.protocol.books import CLEARED, INVOICES, ORDERS, OUTCOMES, PIN, SALES, WINDOWS
+from commonwatt.protocol.bills import rounded
+from commonwatt.protocol.books import (
+    CLEARED,
+    INVOICES,
+    ORDERS,
+    OUTCOMES,
+    OWN_BILLS,
+    PAYOUTS,
+    SALES,
+    SOLD,
+    WINDOWS,
+)
 from commonwatt.protocol.calendar import Calendar
+from commonwatt.protocol.catchup import CatchUp
 from commonwatt.protocol.crypto import circuits
 from commonwatt.protocol.crypto.keys import Keys
+from commonwatt.protocol.crypto.pairs import OwnMasks
 from commonwatt.protocol.crypto.sealing import unseal
-from commonwatt.protocol.crypto.sharing import Garbled, Step
-from commonwatt.protocol.deadline import Deadline
+from commonwatt.protocol.crypto.sharing import Session, Step
 from commonwatt.protocol.machine import MarketError, Out
-from commonwatt.protocol.messages import STILL_OPEN, Award, Opening, Order, Outcome, Pin, Status
+from commonwatt.protocol.messages import STILL_OPEN, Award, Bid, Holding, Order, Outcome, Pin, Status, Vote
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.sfc.negotiation import Market
 from commonwatt.protocol.sweep import Sweep
-from commonwatt.protocol.terms import GRID, SFC, THREE, TRUSTEE, Terms
-from tests.support import community
+from commonwatt.protocol.terms import GRID, SFC, THREE, Terms
+from commonwatt.protocol.three.billing import Sales
+from tests.support import community, flips
 from tests.support.bench import Cast, Journal
 
 LATE = -1
 """The sender of a repeat, which may arrive at any time."""
 MOST_RETRIES = 8
-WRITTEN_ONCE = {table.name for table in (WINDOWS, SALES, ORDERS, INVOICES, OUTCOMES)}
+WRITTEN_ONCE = {
+    table.name for table in (WINDOWS, SALES, ORDERS, INVOICES, OUTCOMES, SOLD, PAYOUTS, OWN_BILLS)
+}
 _TIME = re.compile(r',"seconds":[^}]*')
-IGNORED = (Terms, Calendar, Keys, X25519PrivateKey, Journal, Household, Sweep, Market, Curve, CatchUp)
+IGNORED = (
+    Terms,
+    Calendar,
+    Keys,
+    X25519PrivateKey,
+    Journal,
+    Household,
+    Sweep,
+    Market,
+    Curve,
+    CatchUp,
+    Sales,
+    OwnMasks,
+)
 """Kinds of object that are constants, caches or rate limits. The books are compared by their rows."""
-COUNTERS = {"steps", "progress"}
-"""Public counts that only ever rise, and are only compared with what they were a moment ago."""
+UNTELLING = {
+    "steps",
+    "progress",
+    "_progress",
+    "_unechoed",
+    "_decoded",
+    "_of_ru",
+    "_parts",
+    "_seat",
+    "_stalling",
+}
+"""Counts that only ever rise, caches, second names for a part, and what only chooses the words of a notice."""
 
 
 class Instant(float):
@@ -99,47 +135,39 @@ def require(holds, claim):
         raise Violation(claim)
 
 
-def _in_the_clear(place, problem, supply, sellers, attempt):
-    own = np.array([supply, sellers])
-    others = yield Step(
-        {to: own.tobytes() for to in (1, 2) if to != place}, tuple({0, 1, 2} - {place}) if place else ()
-    )
-    if not place:
+def _revealed(session, shares):
+    """One exchange with both peers, in which each shows the shares that it holds."""
+    before, after = (session.place - 1) % 3, (session.place + 1) % 3
+    got = yield Step("opening", dict.fromkeys((before, after), shares.tobytes()), (before, after))
+    return shares[0] + shares[1] + np.frombuffer(got[after], np.uint64).reshape(shares.shape)[1]
+
+
+def _search(session, problem, supply, sellers):
+    supply, sellers = yield from _revealed(session, np.stack((supply, sellers), axis=1))
+    if (sellers > problem.homes).any():
         return None
-    supply, sellers = own + sum(np.frombuffer(data, np.uint64).reshape(own.shape) for data in others.values())
-    if supply.ndim == 2:
-        answer = np.flatnonzero((sellers > 1).any(axis=1)).tolist()
-    elif (sellers > problem.homes).any():
-        answer = None
-    else:
-        starts = accumulate(map(len, problem.weights), initial=0)
-        answer = [
-            0 if sellers[at] >= problem.min_sellers else None
-            for at, _ in zip(starts, problem.weights, strict=False)
-        ]
-    return circuits.Half(json.dumps([attempt, answer]).encode(), supply.ravel() * np.uint64(place == 1))
+    starts = list(accumulate(problem.counts, initial=0))[:-1]
+    return [
+        circuits.Winner(0, int(supply[at])) if sellers[at] >= problem.min_sellers else None for at in starts
+    ]
 
 
-def _open(problem, one, other):
-    if one != other:
-        raise Garbled
-    return json.loads(one)[1]
+def _range_check(session, problem, batches):
+    bids = yield from _revealed(session, next(batches))
+    return np.flatnonzero((bids[..., 1] > 1).any(axis=1)).tolist()
+
+
+def _bills(session, rates, batches):
+    offers = yield from _revealed(session, next(batches))
+    bills = [[rounded(sum(map(mul, home, row))) for row in rates] for home in offers.tolist()]
+    return bills if THREE[session.place] == GRID else None
 
 
 @contextmanager
 def simplified():
-    program = Task.program
-
-    def with_attempt(task, keys, bids):
-        def circuit(*arguments):
-            return _in_the_clear(*arguments, task.pin.attempt)
-
-        with patch.multiple(circuits, search=circuit, range_check=circuit):
-            return program(task, keys, bids)
-
     with ExitStack() as stack:
-        stack.enter_context(patch.object(Task, "program", with_attempt))
-        stack.enter_context(patch.multiple(circuits, winners=_open, culprits=_open))
+        stack.enter_context(patch.object(Session, "start", lambda _: ()))
+        stack.enter_context(patch.multiple(circuits, search=_search, range_check=_range_check, bills=_bills))
         stack.enter_context(patch("commonwatt.protocol.terms.RETRIES", 2))
         stack.enter_context(patch("secrets.token_bytes", lambda size: b"\x55" * size))
         yield
@@ -165,7 +193,7 @@ def shape(value):
         return True
     if not hasattr(value, "__dict__"):
         return value
-    return [shape(each) for name, each in sorted(vars(value).items()) if name not in COUNTERS]
+    return [shape(each) for name, each in sorted(vars(value).items()) if name not in UNTELLING]
 
 
 class Local(NamedTuple):
@@ -185,7 +213,7 @@ class Explorer:
     def __init__(self, document):
         self.cast = Cast(document)
         self.parties = list(self.cast.roles)
-        self._closing_in_one_order = len(self.parties) > 3
+        self._closing_in_one_order = len(self.cast.homes) > 1
         self.locals, self.messages, self._numbers, self._steps = [], [], {}, {}
 
     def _number(self, key, value, among):
@@ -211,8 +239,8 @@ class Explorer:
         if isinstance(message, Status):
             if reader == GRID:
                 return message.tariff is not None
-            return beat if sender == reader else reader == SFC or sender not in THREE
-        return sender != reader and (reader, message.kind) != (GRID, "outcome")
+            return beat if sender == reader else reader == SFC
+        return sender != reader or beat
 
     def _play(self, party, at_start, events, said):
         books = at_start.copy()
@@ -226,49 +254,41 @@ class Explorer:
                 out = []
             except MarketError as error:
                 raise Violation(f"the market does not finish: {error}") from None
-        require(len(events) < 60, "the market does not finish")
+        require(len(events) < 120, "the market does not finish")
         once = [write for write in books.writes if write[0] in WRITTEN_ONCE]
         require(len(set(once)) == len(once), f"{party} booked something twice")
         for _, message in out:
-            self._hold_to_its_word(party, books, said, message)
+            self._hold_to_its_word(party, said, message)
+        role = getattr(machine, "role", machine)
         if party == SFC:
-            (deadline,) = (part for part in vars(machine).values() if isinstance(part, Deadline))
-            require(deadline.retries <= MOST_RETRIES, "the market does not finish")
+            require(role._deadline.retries <= MOST_RETRIES, "the market does not finish")
         rows = {
             name: {key: _TIME.sub("", row) for key, row in rows.items()}
             for name, rows in books.tables.items()
             if rows
         }
-        timed = not machine.finished and (party == SFC or getattr(machine, "alarm", math.inf) < math.inf)
+        alarms = [part.wake for part in getattr(machine, "_parts", ()) if part is not role]
+        timed = not machine.finished and (
+            party == SFC or min([getattr(role, "alarm", math.inf), *alarms]) < math.inf
+        )
         key = sha256(repr((party, shape(machine), shape(rows), shape(said), timed)).encode()).digest()
         local = Local(party, at_start, events, books, said, machine.finished, machine.done, timed)
         return self._number(key, local, self.locals), [
             post for each in out for post in self._post(party, each)
         ]
 
-    def _hold_to_its_word(self, party, books, said, message):
-        match message:
-            case Award() | Order() | Outcome():
-                claims = {(f"{message.kind} of a window", message.slots[0]): topics.encode(message)}
-            case Pin():
-                claims = {
-                    ("pin of a stage", message.slot, message.stage): (
-                        message.demand_kwh,
-                        sorted(message.left_out),
-                    )
-                }
-            case Opening(sealed=str()):
-                claims = {
-                    (
-                        "opening of a stage",
-                        message.slot,
-                        getattr(PIN.get(books), "stage", None),
-                    ): message.attempt
-                }
+    def _hold_to_its_word(self, party, said, message):
+        match message.pin or message.outcome if isinstance(message, Vote) else message:
+            case Award() | Order() | Outcome() as final:
+                key, value = (
+                    (final.kind, final.slots[0]),
+                    final.model_dump_json(exclude={"endorsements", "confirmation"}),
+                )
+            case Bid() | Holding() | Pin() as signed:
+                key, value = (signed.kind, signed.slot), topics.encode(signed)
             case _:
                 return
-        for key, value in claims.items():
-            require(said.setdefault(key, value) == value, f"{party} sent a second {key[0]}")
+        require(said.setdefault(key, value) == value, f"{party} sent a second {key[0]} for a window")
 
     def step(self, number, event):
         """`event` is a message's number, None for the timer, or "restart"."""
@@ -291,7 +311,7 @@ class Explorer:
         live = [each for each in (*channels, *posts) if not self.locals[parties[each[0][1]]].finished]
         return parties, tuple(sorted(live, key=lambda each: each[0]))
 
-    def moves(self, state):
+    def moves(self, state, in_one_order):
         """Each next state, and whether it takes a fault."""
         parties, channels = state
         timed = [place for place, number in enumerate(parties) if self.locals[number].timed]
@@ -308,6 +328,8 @@ class Explorer:
             for p, m, rest, late in heads
             if not late and self.step(parties[p], m) == (parties[p], [])
         ]
+        if in_one_order:  # A repeat may still arrive at any time.
+            heads = heads[: 1 + sum(late for *_, late in heads)]
         for place, message, rest, _ in idle[:1] or heads:
             yield self._after((parties, rest), place, message), False
             yield partial(self._after, (parties, (*rest, ((LATE, place), message))), place, message), True
@@ -345,10 +367,29 @@ class Explorer:
             require(
                 np.isclose(sum(s.shares[0] * s.offered[0] for s in sales), row.bought_kwh), "sales differ"
             )
-            sellers = self.cast.homes.keys() - row.left_out.keys() - set(self.cast.nonsense)
+            sellers = self.cast.homes.keys() - row.left_out.keys() - self.cast.behaviours.keys()
             require(bool(row.price) == bool(sellers), "a trade is missing, or has no seller")
             if self.cast.terms.blind:
-                require(OUTCOMES.get(books[TRUSTEE], first).prices == (row.price,), "the outcome differs")
+                outcomes = [OUTCOMES.get(books[party], first) for party in THREE]
+                require(
+                    all(each.prices == (row.price,) and not each.void for each in outcomes), "outcomes differ"
+                )
+        if self.cast.terms.blind:
+            ((number, payout),) = PAYOUTS.scan(books[GRID])
+            owed = sum(
+                cents
+                for window in windows
+                for month in window.order.owed.values()
+                for cents in month.values()
+            )
+            require(
+                abs(sum(bill.cents for bill in payout.bills.values()) - owed) <= 0.5, "the bills are wrong"
+            )
+            require(
+                all(OWN_BILLS.get(books[ru], number) == payout.bills[ru] for ru in payout.bills),
+                "bills differ",
+            )
+            return
         cleared = [row for _, row in CLEARED.scan(books[GRID])]
         require(len(cleared) == len(windows) * len(self.cast.groups), "a month is not cleared")
         require(all(row.agreed for row in cleared), "invoices differ")
@@ -360,7 +401,9 @@ class Explorer:
             number, posts = self._play(party, Journal(), (), {})
             state = (*state[0], number), tuple(sorted((*state[1], *posts), key=lambda each: each[0]))
         while roll_call := [
-            each for each in state[1] if self.messages[each[1]][1].kind in ("call", "status", "tariff")
+            each
+            for each in state[1]
+            if self.messages[each[1]][1].kind in ("call", "status", "tariff", "pairs")
         ]:
             rest = list(state[1])
             rest.remove(roll_call[0])
@@ -369,11 +412,13 @@ class Explorer:
         for spent in range(faults + 1):
             later = set()
             for start in starts:
-                self._walk(start, seen, later if spent < faults else None)
+                self._walk(
+                    start, seen, later if spent < faults else None, bool(spent and self.cast.terms.blind)
+                )
             starts = later
         return len(seen)
 
-    def _walk(self, start, seen, later):
+    def _walk(self, start, seen, later, in_one_order):
         """Depth first over moves without a fault. A cycle among those is a market that need never finish."""
         path, stack = set(), [(start, False)]
         while stack:
@@ -384,7 +429,7 @@ class Explorer:
                 seen.add(state)
                 path.add(state)
                 stack.append((state, True))
-                for following, fault in self.moves(state):
+                for following, fault in self.moves(state, in_one_order):
                     if not fault:
                         require(following not in path, "the market does not finish")
                         stack.append((following, False))
@@ -408,3 +453,6 @@ if __name__ == "__main__":
             print(f"{name}, up to {bound + more} faults: {explore(name, bound + more):,} states", flush=True)
         except Violation as violation:
             sys.exit(f"{name}: {violation}")
+    for cheat in THREE:
+        endings = Counter(flips.play(*case) for case in flips.cases(cheat, seeds=3 + more))
+        print(f"A bit flipped in each message of the {cheat}: {dict(endings)}", flush=True)

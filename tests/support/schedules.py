@@ -10,8 +10,9 @@ from pytest import approx
 from commonwatt.game import ru
 from commonwatt.game.algorithm import algorithm_1
 from commonwatt.game.search import Slot
-from commonwatt.protocol.books import OUTCOMES
-from commonwatt.protocol.messages import Award, Bid, Offer, Opening, Order, Outcome, Pin, Price, Refusal
+from commonwatt.protocol.books import OUTCOMES, OWN_BILLS, PAYOUTS
+from commonwatt.protocol.messages import Award, Bid, Checked, Offer, Order, Outcome, Pin, Price, Refusal, Vote
+from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import to_wire
 from commonwatt.scenario.faults import Faults
@@ -28,7 +29,11 @@ MARKETS = [
     (THREE, {"offers": "direct", "search": "sweep", "step": 26}, BATTERY),
     ((90, 300), {"offers": "direct", "price_budget": 10}, BATTERY | {"policy": "optimal"}),
     ((90, 120, 200, 300), {"offers": "blind", "step": 13, "min_sellers": 2, "horizon": 3}, BATTERY),
-    (THREE, {"offers": "blind", "step": 26, "min_sellers": 1}, BATTERY | {"policy": "optimal"}),
+    (
+        THREE,
+        {"offers": "blind", "step": 26, "min_sellers": 1, "max_offer": 10},
+        BATTERY | {"policy": "optimal"},
+    ),
 ]
 TURNS = (0, 1, 3, 4, 2, 5, 0, 1, 3, 4, 6)
 """Markets that take longer have fewer turns."""
@@ -82,6 +87,7 @@ def play(seed):
         settled = bench.slots
         assert not mild and bench.run().slots == settled and bench.complete
     assert not mild or bench.slots == calm.slots
+    assert not any("check failed" in text for _, text in bench.notices)
     check_settled_once(bench)
     check_books_agree(bench)
     check_opened_once(bench) if cast.terms.blind else check_privacy(bench)
@@ -121,10 +127,26 @@ def check_books_agree(bench):
         assert row["bought_kwh"] + row["grid_kwh"] == approx(row["demand_kwh"] + row["battery_kwh"])
         level += row["battery_kwh"] * 0.9 if row["battery_kwh"] > 0 else row["battery_kwh"] / 0.9
         assert row["stored_kwh"] == approx(level, abs=1e-6)
+    owed = sum(row["bought_kwh"] * (row["price"] or 0) / 1e6 for row in slots)
+    if cast.terms.blind:
+        check_bills(bench, owed)
+        return
     cleared = [row for _, row in bench.books[GRID].scan("cleared")]
     assert len(cleared) == 2 * len(cast.groups)
     paid = sum(cents for row in cleared for cents in row["paid"].values())
-    assert paid == approx(sum(row["bought_kwh"] * (row["price"] or 0) / 1e6 for row in slots), abs=1e-3)
+    assert paid == approx(owed, abs=1e-3)
+
+
+def check_bills(bench, owed):
+    """With so few trades, one bill covers the whole run. It is each home's own sales, rounded."""
+    ((number, payout),) = PAYOUTS.scan(bench.books[GRID])
+    assert not payout.impossible
+    assert sum(bill.cents for bill in payout.bills.values()) == approx(owed, abs=len(payout.bills) / 2)
+    for home, bill in payout.bills.items():
+        sales = sales_in(bench.books[home])
+        sold = sales.offered * sales.shares
+        assert bill == approx((sold.sum(), np.nansum(sold * sales.prices)), abs=0.5 + 1e-6)
+        assert OWN_BILLS.get(bench.books[home], number) == bill
 
 
 def check_privacy(bench):
@@ -162,20 +184,23 @@ def check_cheapest_price(bench):
         assert row["cost"] == approx(retail * demand - max(savings, default=0), abs=1e-3)
 
 
-def check_opened_once(bench):
-    """A window has one pin, one opening and one outcome, and each home one bid, whatever is retried."""
-    said, stages = defaultdict(set), {(pin.slot, pin.attempt): pin.stage for pin in bench.messages(Pin)}
-    for _, sender, message in bench.sent:
-        match message:
-            case Bid() if sender not in bench.cast.nonsense:
-                said["bid", sender, message.slot].add(message.words)
-            case Pin():
-                said["demand", message.slot].add(message.demand_kwh)
-                said["pin", message.slot, message.stage].add(tuple(message.left_out))
-            case Opening(sealed=str()):
-                said["opening", message.slot, stages[message.slot, message.attempt]].add(message.attempt)
-            case Outcome():
-                said["outcome", message.slots].add(message.model_dump_json())
+def check_opened_once(bench, cheat=None):
+    """Whatever is retried, a window has one pin and one outcome, a period one list of awards, and a home one bid."""
+    said = defaultdict(set)
+    for _, sender, sent in bench.sent:
+        match sent.pin or sent.outcome if isinstance(sent, Vote) else sent:
+            case _ if sender == cheat:
+                pass
+            case Bid() as bid:
+                said["bid", sender, bid.slot].add(bid.words)
+            case Pin() as pin:
+                said["pin", pin.slot].add(pin.model_dump_json())
+            case Checked() as check:
+                said["computed", check.slot, check.month].add(check.pin)
+            case Outcome() as outcome:
+                said["outcome", outcome.slots].add(
+                    outcome.model_dump_json(exclude={"endorsements", "confirmation"})
+                )
     assert not [key for key, values in said.items() if len(values) > 1]
 
 
