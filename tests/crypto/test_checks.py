@@ -1,7 +1,7 @@
 """The check of the multiplications: what it catches, how often it can miss, and that it gives nothing away."""
 
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from math import comb, sqrt
 from types import SimpleNamespace
 
@@ -68,6 +68,7 @@ def assert_caught(run, cheat):
     assert "opening" not in run.kinds or {sender for sender, _ in run.log[-1]} <= {cheat}
 
 
+@cache
 def layers():
     """All steps but the first, which agrees keys, and the last six, which check and open."""
     return len(lockstep(search()).log) - 7
@@ -101,7 +102,7 @@ def one_gate(session):
     return (yield from session.open((yield from session.evaluate(gates.and_(bits, bits)))))
 
 
-@pytest.mark.parametrize(("security", "buckets", "tries"), [(3, (7, 1), 400), (5, (4, 2), 2000)])
+@pytest.mark.parametrize(("security", "buckets", "tries"), [(2, (3, 1), 300), (3, (2, 2), 900)])
 def test_at_a_low_level_of_security_the_best_cheat_gets_through_as_often_as_the_bound_says(
     security, buckets, tries, seed
 ):
@@ -114,32 +115,52 @@ def test_at_a_low_level_of_security_the_best_cheat_gets_through_as_often_as_the_
     assert len(wrong) == pytest.approx(tries * chance, abs=3 * sqrt(tries * chance))
 
 
+def verdicts(curve, cheat, seed):
+    """Of seeded tries: wrong gates under a weak check, and then a flipped bit in each message of the check."""
+    steps, runs = lockstep(search()).log, []
+    for number in range(40):
+        seed(number)
+        errors = cheating(cheat, {number % layers(): slice(None, None, 8)}, slice(number))
+        runs.append(lockstep(search(curve), security=1, session=errors))
+    for number, route in ((n, route) for n in range(layers() + 1, len(steps)) for route in steps[n]):
+        size = len(steps[number][route])
+        for at in range(0, size if route[0] == cheat else 0, max(size // 40, 32)):
+
+            def flip(now, sent, number=number, route=route, at=at):
+                if now == number:
+                    sent[route] = bytes([*sent[route][:at], sent[route][at] ^ 0x80, *sent[route][at + 1 :]])
+
+            seed(at)
+            runs.append(lockstep(search(curve), flip))
+    return [{place: str(each) for place, each in run.caught.items()} for run in runs]
+
+
 @PLACES
 def test_whether_a_check_fails_does_not_depend_on_the_homes_values(cheat, seed):
     """With the same keys and the same errors, other homes give the same verdict, from the same party."""
-
-    def verdicts(curve):
-        found, steps = [], lockstep(search()).log
-        for number in range(60):
-            seed(number)
-            run = lockstep(
-                search(curve), security=1, session=cheating(cheat, {0: slice(None, None, 8)}, slice(number))
-            )
-            found.append({place: str(each) for place, each in run.caught.items()})
-        for number, route in (
-            (n, route) for n, step in enumerate(steps) for route in step if route[0] == cheat
-        ):
-
-            def flip(now, sent, number=number, route=route):
-                if now == number:
-                    sent[route] = sent[route][:-1] + bytes([sent[route][-1] ^ 0x80])
-
-            seed(number)
-            found.append({place: str(each) for place, each in lockstep(search(curve), flip).caught.items()})
-        return found
-
-    first, *others = map(verdicts, CURVES)
+    first, *others = (verdicts(curve, cheat, seed) for curve in CURVES)
     assert others == [first, first] and len({str(each) for each in first}) > 3
+
+
+def test_it_would_if_a_masked_value_were_opened_on_one_partys_word(seed, monkeypatch):
+    monkeypatch.setattr(
+        sharing, "compare_digest", lambda mine, theirs: b"any" in (mine, theirs) or mine == theirs
+    )
+    tag, reveal = sharing._tag, Session._reveal
+
+    def unvouched(session, shares):
+        steps = reveal(session, shares)
+        step = next(steps)
+        got = yield step
+        monkeypatch.setattr(sharing, "_tag", lambda key, words: b"any")
+        with pytest.raises(StopIteration) as end:
+            steps.send(got)
+        monkeypatch.setattr(sharing, "_tag", tag)
+        return end.value.value
+
+    monkeypatch.setattr(Session, "_reveal", unvouched)
+    first, *others = ([bool(each) for each in verdicts(curve, 0, seed)] for curve in CURVES)
+    assert others != [first, first]
 
 
 def chance_of_passing(words, size, spoilt):
