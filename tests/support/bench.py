@@ -4,6 +4,7 @@ import heapq
 import itertools
 import json
 import math
+import re
 from collections import Counter, defaultdict
 from functools import cache
 
@@ -19,7 +20,7 @@ from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.machine import Out
 from commonwatt.protocol.messages import Status
-from commonwatt.protocol.parties import Equipment
+from commonwatt.protocol.parties import Equipment, machine_of
 from commonwatt.protocol.roster import Roster
 from commonwatt.protocol.tariffs import roster_digest
 from commonwatt.protocol.terms import SFC
@@ -83,7 +84,9 @@ class Cast:
         tariff = roster_digest(self.scenario.retail, self.scenario.feed_in) if self.terms.blind else None
         self.roster = Roster(terms=self.terms, sfc=self.setup, names=manifest.names, keys=keys, tariff=tariff)
         self.behaviours, slots = manifest.behaviours, self.terms.calendar.slots
-        self._series = {party: inputs.arrays(slots) for party, inputs in inputs_of(self.scenario) if inputs}
+        self.parts = {}
+        """What a test replaces in a party that cheats."""
+        self.series = {party: inputs.arrays(slots) for party, inputs in inputs_of(self.scenario) if inputs}
         self.readers = cache(lambda topic: [p for p, role in self.roles.items() if may_read(role, p, topic)])
         self.signing_keys = cache(self._signing_keys)
 
@@ -95,10 +98,11 @@ class Cast:
         setup = self.roster.setup_of(party)
         if party in self.behaviours:
             setup = setup.model_copy(update={"behaviour": self.behaviours[party]})
-        own = (self._series[party], books, self.keys[party], self.signing_keys(party), response)
-        return experimental_machine(
-            Equipment(party, self.terms, setup, *own, **options), self.scenario.faults or Faults()
-        )
+        held = (self.series[party], books, self.keys[party], self.signing_keys(party), response)
+        own = Equipment(party, self.terms, setup, *held, **options)
+        if party in self.parts:
+            return machine_of(own, self.parts[party])
+        return experimental_machine(own, self.scenario.faults or Faults())
 
 
 class Bench:
@@ -192,6 +196,10 @@ class Bench:
 
     def messages(self, model, sender=None):
         return [m for _, party, m in self.sent if isinstance(m, model) and sender in (None, party)]
+
+    def noticed(self, pattern):
+        """The parties that have logged something like this."""
+        return {party for party, text in self.notices if re.search(pattern, text)}
 
     @property
     def slots(self):
