@@ -74,7 +74,10 @@ def _components() -> dict[str, Any]:
     schemas, messages = found["$defs"], {}
     for kind, model in topics.MODELS.items():
         schema = schemas[model.__name__]
-        schema["required"] = ["v", *schema["required"]]  # A default in the model, but required on the wire.
+        schema["required"] = [
+            "v",
+            *schema.get("required", ()),
+        ]  # A default in the model, but required on the wire.
         schema["properties"]["auth"] = _AUTH
         messages[kind] = {
             "summary": schema["description"],

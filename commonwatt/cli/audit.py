@@ -40,7 +40,14 @@ def audit(
         return
     manifest = folder.manifest
     size = f"{counted(len(manifest.names), 'RU')}, {counted(report['slots'], 'slot')}"
-    print(plain(f"{manifest.name}: {size}, {manifest.terms.offers} offers, {manifest.sfc.behaviour} SFC"))
+    cheats = "".join(
+        f", {how} {party}" for party, how in manifest.behaviours.items() if party in manifest.terms.hubs[1:]
+    )
+    print(
+        plain(
+            f"{manifest.name}: {size}, {manifest.terms.offers} offers, {manifest.sfc.behaviour} SFC{cheats}"
+        )
+    )
     if report["sfc"]["scored"]:
         print("\nGuessed within 1%, of the RU-slots with something to sell (chance in brackets):\n")
         print(_scores({label: report[party] for party, label in _PARTIES.items() if party in report}))

@@ -51,7 +51,7 @@ def _size(hidden: str) -> int:
 def _readers(kind: str, hubs: Sequence[str]) -> str:
     writers, readers = TABLE[kind]
     if "ru" in readers:
-        return "all" if {*writers, *readers} >= set(hubs) else "RUs"
+        return "all" if len(readers) > 1 and {*writers, *readers} >= set(hubs) else "RUs"
     present = [role for role in readers if role in hubs]
     return THE_THREE if len(present) == 3 else ", ".join(present) or "observer"
 

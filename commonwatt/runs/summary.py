@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -94,10 +94,18 @@ class Summary(_Record):
         """Whether every RU has every award, and the grid every invoice."""
         return not self.incomplete_books and not self.clearing.missing
 
+    def fields(self) -> dict[str, Any]:
+        """As they were written: an earlier release made no checks, so it must not seem that none failed."""
+        lacking = {"failed_checks", "abandoned_attempts"} - self.model_fields_set
+        fields = self.model_dump(exclude=lacking)
+        if lacking:
+            del fields["clearing"]["differing"]
+        return fields
+
 
 def write_summary(path: Path, summary: Summary) -> None:
     with atomic(path) as file:
-        file.write(json.dumps(summary.model_dump(), indent=1) + "\n")
+        file.write(json.dumps(summary.fields(), indent=1) + "\n")
 
 
 def read_summary(path: Path) -> Summary:

@@ -77,7 +77,7 @@ def read_run(folder: StrPath) -> Result:
         raise InputError(
             f"{run.path}: the run has not finished; finish it with `commonwatt run --resume --out`"
         )
-    return Result(run.path, read_summary(run.summary).model_dump())
+    return Result(run.path, read_summary(run.summary).fields())
 
 
 def run(scenario: Scenario | StrPath | None = None, **options: Unpack[RunOptions]) -> Result:
@@ -152,4 +152,4 @@ async def _run(scenario: Scenario | StrPath | None, options: RunOptions) -> Resu
     from commonwatt.simulation.job import carry_out
 
     folder, summary = await carry_out(scenario, options)
-    return Result(folder.path, summary.model_dump())
+    return Result(folder.path, summary.fields())

@@ -13,7 +13,7 @@ from commonwatt.errors import RunError
 from commonwatt.game.arrays import Array
 from commonwatt.game.ru import Outcome, outcome
 from commonwatt.output import write_csv
-from commonwatt.protocol.books import TALLY, WINDOWS, Shelf
+from commonwatt.protocol.books import BILL_ATTEMPTS, TALLY, WINDOWS, Shelf
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.messages import Trouble
@@ -128,6 +128,8 @@ class _Results:
     def _clearing(self) -> Clearing:
         with self._books(GRID) as books:
             accounts = Accounts.read(books, self._manifest.sfc.groups)
+            at_bills = (attempts.trouble for _, attempts in BILL_ATTEMPTS.scan(books))
+            self._trouble = Trouble.total((self._trouble, *at_bills))
         for invoice in accounts.invoices.values() if self._external else ():
             total = self._invoiced.setdefault(invoice.ru, Counter())
             total.update({"sold_kwh": invoice.kwh, "revenue": invoice.cents})

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from commonwatt.protocol.crypto.buckets import buckets_for
 from commonwatt.protocol.crypto.gates import (
     add_all,
     all_lanes,
@@ -31,6 +32,8 @@ FRACTION = 64
 """Bits after the point, in the rates from which a bill is made."""
 _SEARCH_WORDS, _CHECK_WORDS, _BILL_WORDS = 24, 8, 200
 """Bounds on the words of ANDs for a price, for an offer that is range-checked, and for a home's bill."""
+_SHALLOW_WORDS, _MOST_SHALLOW = 160, 6000
+"""The same for a price among few, where the circuits spend ANDs to save exchanges, and for all of those."""
 
 
 @dataclass(frozen=True)
@@ -205,5 +208,6 @@ def bills(
 def largest_message(prices: int, homes: int, checking: bool = True) -> int:
     """A bound on the bytes of one step, for a window with so many prices. `checking` adds the range check."""
     offers = prices * min(homes + 7, homes_at_once(prices)) * checking
-    words = max(_SEARCH_WORDS * prices, _CHECK_WORDS * offers, _BILL_WORDS * (homes + 7), 2000)
-    return min(2 * 5 * 8 * words, MAX_MESSAGE)
+    search = max(_SEARCH_WORDS * prices, min(_SHALLOW_WORDS * prices, _MOST_SHALLOW))
+    words, bucket = buckets_for(max(search, _CHECK_WORDS * offers, _BILL_WORDS * (homes + 7)))
+    return min(8 * (2 * words + 3) * bucket, MAX_MESSAGE)

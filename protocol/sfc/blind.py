@@ -18,7 +18,7 @@ from commonwatt.protocol.units import PER_CENT
 
 class BlindSearch(Negotiation):
     def __init__(self, market: Market, window: range, seat: Seat) -> None:
-        super().__init__(window, market.terms.outage + market.terms.timeout)
+        super().__init__(window, market.terms.outage + 2 * market.terms.timeout)
         self._declaration = Declaration(market.buyer, window)
         self._books, self._seat = market.books, seat
         sweep = window_sweep(market.terms, window, *market.tariffs.over(window))

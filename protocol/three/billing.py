@@ -93,7 +93,7 @@ class Billing(Machine):
         self._computation: Computation[Bills] | None = None
         """The latest. Once it has finished, it only answers for lost messages."""
         self._early: dict[str, Exchange] = {}
-        """The other peer's first share, if it has overtaken the grid's."""
+        """Each peer's first message of some bills, until the grid's has come and this party has settled the month."""
 
     @property
     def done(self) -> bool:
@@ -107,6 +107,11 @@ class Billing(Machine):
         return []
 
     def tick(self, now: float) -> list[Out]:
+        return []
+
+    def follow(self, now: float) -> list[Out]:
+        with suppress(Dropped):
+            return self._join(GRID, self._early[GRID]) if GRID in self._early else []
         return []
 
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
@@ -135,11 +140,10 @@ class Billing(Machine):
     def _join(self, sender: str, message: Exchange) -> list[Out]:
         if self.me == GRID:
             raise Dropped("stale")
-        if sender != GRID:
-            self._early = {sender: message}
+        if sender != GRID or (period := self._periods.get(message.month or "")) is None:
+            self._early[sender] = message
             return []
-        if (period := self._periods.get(message.month or "")) is None:
-            raise Dropped("stale")  # The grid asks again, by when this party has settled the month too.
+        self._early.pop(GRID, None)
         begun = BILL_ATTEMPTS.get(self._books, period.number)
         if begun and message.attempt <= begun.latest and not isinstance(message, Stall):
             raise Dropped("stale")

@@ -94,7 +94,7 @@ def test_split_leaves_no_home_out_alone_and_is_named(cheat):
 @pytest.mark.parametrize("cheat", THREE)
 @pytest.mark.parametrize("behaviour", ["tamper", "steer", "split"])
 def test_through_a_broker_each_slot_has_the_honest_result_or_a_counted_failure(cheat, behaviour, tmp_path):
-    document = with_behaviour(cheat, behaviour, slots=2, timeout=120, outage=300, startup=120)
+    document = with_behaviour(cheat, behaviour, slots=2, timeout=120)
     result = commonwatt.run(commonwatt.load(document), out=tmp_path)
     summary, fair = result.summary, behaviour == "steer"
     assert [slot["cost"] for slot in result.slots] == [honest().slots[0]["cost"] if fair else 3000] * 2
@@ -108,7 +108,7 @@ def test_through_a_broker_each_slot_has_the_honest_result_or_a_counted_failure(c
 
 @pytest.mark.parametrize("max_offer", [12, None])
 def test_overstate_is_named_and_left_out_only_with_max_offer(max_offer, tmp_path):
-    document = blind(timeout=120, outage=300, startup=120, **({"max_offer": max_offer} if max_offer else {}))
+    document = blind(timeout=120, **({"max_offer": max_offer} if max_offer else {}))
     document["ru"][-1]["behaviour"] = "overstate"
     result = commonwatt.run(commonwatt.load(document), out=tmp_path)
     if max_offer:

@@ -7,18 +7,13 @@ import pytest
 from pytest import approx
 
 import commonwatt
-from commonwatt.protocol.books import CHECKS, CLEARED, SALES
+from commonwatt.protocol.books import CHECKS, PAYOUTS, SALES
 from commonwatt.protocol.machine import MarketError
-from commonwatt.protocol.messages import Award, Bid, Pin, Price, Reminder
+from commonwatt.protocol.messages import Award, Bid, Price, Reminder, Share
 from commonwatt.protocol.terms import GRID, SFC, THREE, TRUSTEE
-from tests.support import SHARED, community, needs_shared, schedules
+from tests.support import SHARED, needs_shared, schedules
 from tests.support.bench import Bench, Cast
-
-KS = (90, 105, 120, 135, 150)
-
-
-def blind(ks=KS, **keys):
-    return community(ks, **{"offers": "blind", "step": 4} | keys)
+from tests.support.blind import KS, blind
 
 
 def played(document, parties=None):
@@ -114,8 +109,7 @@ def test_a_home_that_never_comes_costs_that_home_alone_and_the_rest_are_paid():
     bench = played(blind(slots=2), [*THREE, "ru1", "ru2", "ru3", "ru4"])
     assert [(row["price"], row["cost"]) for row in bench.slots] == without_last_home(slots=2)
     assert [row["left_out"] for row in bench.slots] == [{"ru5": "silent"}, {"ru5": "away"}]
-    ((_, cleared),) = CLEARED.scan(bench.books[GRID])
-    assert cleared.agreed and sorted(cleared.paid) == ["ru1", "ru2", "ru3", "ru4"]
+    assert [bill.cents > 0 for bill in PAYOUTS.get(bench.books[GRID]).bills.values()] == [True] * 4 + [False]
 
 
 def test_a_planned_absence_spends_no_timeout_and_the_home_returns():
@@ -127,7 +121,7 @@ def test_a_planned_absence_spends_no_timeout_and_the_home_returns():
 
 def test_fewer_homes_than_min_sellers_are_never_searched():
     bench = played(blind(), [*THREE, "ru1", "ru2"])
-    assert bench.slots[0]["price"] is None and not bench.messages(Pin)
+    assert bench.slots[0]["price"] is None and not bench.messages(Share)
 
 
 def test_a_home_that_sends_nonsense_is_named_and_barred_to_the_months_end():
@@ -139,7 +133,7 @@ def test_a_home_that_sends_nonsense_is_named_and_barred_to_the_months_end():
     assert [row["left_out"] for row in bench.slots] == [{"ru5": "impossible"}] * 3
     checks = {first: (check.month, check.culprits) for first, check in CHECKS.scan(bench.books[TRUSTEE])}
     assert checks == {0: ("2024-01", ("ru5",)), 2: ("2024-02", ("ru5",))}
-    assert sum("ru5 sent impossible amounts" in text for _, text in bench.notices) == 2
+    assert sum("ru5 sent impossible amounts" in text for _, text in bench.notices) == 2 * len(THREE)
     assert [sale.left_out for _, sale in SALES.scan(bench.books["ru5"])] == [1, 1, 1]
     schedules.check_opened_once(bench)
 
@@ -169,4 +163,5 @@ def test_a_battery_keeps_its_limits_and_the_books_agree(policy):
         assert -1e-9 <= row["stored_kwh"] <= 15 + 1e-9 and abs(row["battery_kwh"]) <= 8 + 1e-9
         assert row["bought_kwh"] + row["grid_kwh"] == approx(row["demand_kwh"] + row["battery_kwh"], abs=1e-7)
         assert row["grid_kwh"] >= 0
-    assert all(cleared.agreed for _, cleared in CLEARED.scan(bench.books[GRID])) and bench.complete
+    schedules.check_bills(bench, sum(row["bought_kwh"] * (row["price"] or 0) / 1e6 for row in bench.slots))
+    assert bench.complete

@@ -15,7 +15,7 @@ from commonwatt.agents.shell import Agent
 from commonwatt.agents.store import reading
 from commonwatt.broker.access import table
 from commonwatt.protocol import topics
-from commonwatt.protocol.books import CLEARED, SALES, TALLY, WINDOWS
+from commonwatt.protocol.books import PAYOUTS, SALES, TALLY, WINDOWS
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.signing import Signer, split
 from commonwatt.protocol.terms import GRID, SFC, THREE
@@ -47,7 +47,9 @@ def test_each_forged_altered_redirected_or_replayed_message_is_counted_logged_an
     document = community(KS, offers=offers, step=13)
     document["sfc"]["behaviour"] = "overask"  # So that there are refusals, and with the losses, retries.
     cast, stranger = Cast(document, signed=True), Cast(document, signed=True)
-    bench = Bench(cast, Faults(seed=2, loss=0.25)).run()
+    bench = Bench(cast, Faults(seed=2, loss=0.25))
+    bench.hears = lambda reader, topic, message: (reader, topic) != (GRID, "bid/ru1")  # And a copy of a bid.
+    bench.run()
     signers, forgers = (
         {party: Signer(each.signing_keys(party), cast.terms.hubs, 0) for party in cast.roles}
         for each in (cast, stranger)
@@ -79,7 +81,9 @@ def test_each_forged_altered_redirected_or_replayed_message_is_counted_logged_an
             kinds.add(message.kind)
             hostile += 5
     assert kinds == {kind for kind, (_, readers) in table(offers).items() if readers}
-    assert sum(" forged " in line or " replayed " in line for line in caplog.messages) == hostile
+    counts = [agent.dropped[why] for agent in agents.values() for why in ("forged", "replayed")]
+    logged = sum(" forged " in line or " replayed " in line for line in caplog.messages)
+    assert sum(counts) == hostile and logged == sum(min(count, 1000) for count in counts)
 
 
 def test_a_message_for_one_reader_proves_nothing_to_another():
@@ -169,7 +173,9 @@ async def test_a_hostile_relay_on_a_real_broker_changes_no_book(tmp_path, caplog
     ):
         scene.addresses = parse_addresses([f"mqtt://127.0.0.1:{relay.sockets[0].getsockname()[1]}"])
         scene.start(*THREE, *scene.rus)
-        await asyncio.gather(*scene.tasks.values())
+        await scene.tasks[
+            SFC
+        ]  # All books are then complete. The relay may lose the SFC's last word as it hangs up.
     assert kinds.keys() >= {"tariff", "ask", "bid", "pin", "share", "opening", "outcome", "award", "invoice"}
     for party in (*THREE, *scene.rus):
         folder = scene.run.party(party)
@@ -181,6 +187,6 @@ async def test_a_hostile_relay_on_a_real_broker_changes_no_book(tmp_path, caplog
                 sum(line.startswith(f"{party}: dropped") and " forged " in line for line in caplog.messages)
                 == dropped["forged"]
             )
-            for rows in (SALES, CLEARED):
+            for rows in (SALES, PAYOUTS):
                 assert list(rows.scan(books)) == list(rows.scan(expected))
             assert [w.result for _, w in WINDOWS.scan(books)] == [w.result for _, w in WINDOWS.scan(expected)]

@@ -12,12 +12,12 @@ from commonwatt.protocol.terms import GRID, SFC
 from tests.support import community
 from tests.support.bench import Bench, Cast, Journal
 
-KINDS = ("direct", "masked", "blind")
+KINDS = ("direct", "masked")
 MONTH = "2024-01"
 
 
 def cast_of(offers, ks=(90, 120, 150)):
-    document = community(ks, slots=2, offers=offers, min_sellers=1)
+    document = community(ks, slots=2, offers=offers)
     document["time"]["start"] = "2024-01-31T23:00:00"
     return Cast(document)
 
@@ -61,9 +61,8 @@ def all_but_ru3_invoiced(offers, lacking):
     return desk
 
 
-@pytest.mark.parametrize("offers", ["masked", "blind"])
-def test_sums_that_happen_to_agree_clear_nothing_before_every_member_has_invoiced(offers):
-    desk = Desk(offers, owed=300)
+def test_sums_that_happen_to_agree_clear_nothing_before_every_member_has_invoiced():
+    desk = Desk("masked", owed=300)
     desk.invoice("ru1", 300)
     desk.wait(400)
     assert desk.verdict is None

@@ -13,7 +13,7 @@ import pytest
 from commonwatt.agents.folder import Folder, FolderError
 from commonwatt.agents.party import open_agent
 from commonwatt.agents.store import StoreError
-from commonwatt.errors import InputError, RunError
+from commonwatt.errors import InputError
 from commonwatt.hosting import event_loop
 from commonwatt.joining.statement import read_statement
 from commonwatt.protocol.messages import Demand
@@ -31,13 +31,18 @@ RELEASED = Path(__file__).parents[1] / "release" / "version2" / "stored"
 @pytest.fixture(scope="module")
 def market(tmp_path_factory):
     """A blind market that has closed, with each folder as a kill after the first month would have left it."""
-    joined = Joined(street(), root := tmp_path_factory.mktemp("market")).admit()
+    scenario = street(horizon=50, step=13)
+    scenario["time"] |= {"start": "2024-05-29T22:00:00", "slots": 52}
+    scenario["grid"], scenario["sfc"]["demand"] = {"retail": 60, "feed_in": 8.45}, 20
+    joined = Joined(scenario, root := tmp_path_factory.mktemp("market")).admit()
 
     async def kill_half_way(agents):
         paused, deliver = asyncio.Event(), agents["trustee"].deliver
-        second = joined.community.terms.calendar.stamp(2)
+        second = joined.community.terms.calendar.stamp(50)
         agents["sfc"].on_send = lambda sent: isinstance(sent, Demand) and sent.slot == second and paused.set()
-        agents["trustee"].deliver = lambda *message: [] if paused.is_set() else deliver(*message)
+        agents["trustee"].deliver = lambda path, *rest: (
+            [] if paused.is_set() and path == "demand" else deliver(path, *rest)
+        )
         async with playing(agents.values(), joined.addresses), asyncio.timeout(120):
             while not (paused.is_set() and read_statement(joined.folders["grid"]).to_pay):
                 await asyncio.sleep(0.05)
@@ -79,7 +84,7 @@ def damaged_copies(source, folder, count):
 def test_200_flips_and_cuts_give_the_right_statement_or_a_clear_refusal(market, party, state, tmp_path):
     source = market.root / "killed" / party if state == "killed" else market.folders[party]
     right, folder, endings = read_statement(source), tmp_path / party, Counter()
-    assert right.settled_slots == (2 if state == "killed" else 4)
+    assert right.settled_slots == (50 if state == "killed" else 52)
     for _ in damaged_copies(source, folder, 200):
         try:
             assert read_statement(folder) == right
@@ -124,14 +129,14 @@ def test_a_store_without_checksums_gives_no_traceback_and_the_grid_no_other_sum(
 def test_the_command_refuses_a_payment_with_one_digit_changed(market, tmp_path):
     folder = shutil.copytree(market.folders["grid"], tmp_path / "grid")
     data = (folder / STORE).read_bytes()
-    at = data.rindex(b'"paid":{"flat-1":') + len(b'"paid":{"flat-1":')
+    at = data.rindex(b'"bills":{"flat-1":[') + len(b'"bills":{"flat-1":[')
     (folder / STORE).write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
     done = cli("statement", folder)
     assert (done.returncode, done.stdout) == (2, "")
     assert "store.sqlite: damaged: a record does not match its checksum; restore" in done.stderr
 
 
-@pytest.mark.parametrize("table", ["orders", "invoices", "cleared"])
+@pytest.mark.parametrize("table", ["orders", "check-invoices", "payouts"])
 def test_a_record_that_is_gone_is_missed(market, tmp_path, table):
     folder = shutil.copytree(market.folders["grid"], tmp_path / "grid")
     with closing(sqlite3.connect(folder / STORE)) as db, db:
@@ -168,19 +173,12 @@ async def go_on_without_the_log_of(party, market, tmp_path):
         (folders[party] / name).unlink()
     with market.broker():
         agents = [open_agent(folder) for folder in folders.values()]
-        for agent in agents if party == "trustee" else ():  # No home is waited for, so it may be brief.
-            vars(agent.machine.terms)["timeout"] = 2
         await play(agents, market.addresses)
     return folders
 
 
-@pytest.mark.parametrize("party", ["grid", "sfc", "flat-1"])
+@pytest.mark.parametrize("party", PARTIES)
 async def test_a_party_that_has_lost_a_month_gets_it_back_from_its_peers(market, party, tmp_path):
     folders = await go_on_without_the_log_of(party, market, tmp_path)
     assert read_statement(folders["grid"]).payments == read_statement(market.folders["grid"]).payments
     assert read_statement(folders["sfc"]).cost == read_statement(market.folders["sfc"]).cost
-
-
-async def test_a_trustee_that_has_lost_a_month_stops_and_says_so(market, tmp_path):
-    with pytest.raises(RunError, match="trustee: its books have gone backwards: the SFC has settled 2 slots"):
-        await go_on_without_the_log_of("trustee", market, tmp_path)

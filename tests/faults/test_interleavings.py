@@ -1,11 +1,12 @@
 """The exhaustive check at a small bound, and proof that it can fail. `scripts/explore` goes further."""
 
 import pytest
-from commonwatt.protocol.sfc.catchup import CatchUp
 
 from commonwatt.protocol import books
+from commonwatt.protocol.catchup import CatchUp
 from commonwatt.protocol.ru.machine import Ru
-from tests.support.explorer import Violation, explore
+from commonwatt.protocol.three.history import History
+from tests.support.explorer import explore
 
 DIRECT, BLIND = "direct, 1 home, 2 months", "blind, 1 home, 1 slot"
 
@@ -32,8 +33,9 @@ PLANTED = {
     ),
     "catch-up: nothing is sent again": (CatchUp, "serve", lambda *_: ([], False), DIRECT, "does not finish"),
     "invoicing: an invoice is not repeated": (Ru, "repeat", nothing, DIRECT, "does not finish"),
-    "pin: it is not stored": (books.PIN, "put", nothing, BLIND, "does not finish|second"),
-    "opening: a half is not stored": (books.HALF, "get", lambda *_: None, BLIND, "does not finish|second"),
+    "pin: what is signed is not stored": (books.SIGNED, "put", nothing, BLIND, "does not finish|second"),
+    "opening: an outcome is not repeated": (History, "recall", lambda *_: None, BLIND, "does not finish"),
+    "bills: what was sold is not stored": (books.SOLD, "put", nothing, BLIND, "does not fit|bills"),
 }
 
 
@@ -41,5 +43,5 @@ PLANTED = {
 def test_it_finds_a_planted_bug(bug, monkeypatch):
     *plant, market, finding = PLANTED[bug]
     monkeypatch.setattr(*plant)
-    with pytest.raises(Violation, match=finding):
+    with pytest.raises(AssertionError, match=finding):
         explore(market, 1)

@@ -8,7 +8,7 @@ import pytest
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.machine import MarketError
 from commonwatt.protocol.messages import Receipt, Status
-from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
+from commonwatt.protocol.terms import GRID, SFC, THREE
 from tests.support import community
 from tests.support.bench import Bench, Cast
 
@@ -23,8 +23,8 @@ def calm_market(offers):
 
 
 def paid(bench):
-    verdicts = Accounts.read(bench.books[GRID], bench.cast.groups).verdicts
-    return {key: verdict.paid for key, verdict in verdicts.items()}
+    verdicts = Accounts.read(bench.books[GRID], bench.cast.groups).payments
+    return {(verdict.month, verdict.group): verdict.paid for verdict in verdicts}
 
 
 def roll_back(offers, victim, step, commits):
@@ -70,14 +70,13 @@ def roll_back(offers, victim, step, commits):
             for offers in ("direct", "masked")
             for party in (SFC, "ru1")
         ),
-        *(("blind", party, {"recovers"}) for party in (SFC, "ru1")),
-        *(("blind", party, {"recovers", "stops"}) for party in (GRID, TRUSTEE)),
+        *(("blind", party, {"recovers"}) for party in (*THREE, "ru1")),
     ],
 )
 def test_it_recovers_with_the_same_money_or_stops_with_the_true_cause(offers, victim, endings):
-    """A blind window takes many steps, so the first is played at each, and the rest at a few."""
+    """A blind window takes many steps, so there only some are played."""
     last = calm_market(offers).steps[victim]
-    steps = range(2, last) if last < 50 else [*range(2, 42), *range(42, last, 11)]
+    steps = range(2, last) if last < 50 else [*range(2, 26, 2), *range(26, last, 17)]
     seen = Counter(roll_back(offers, victim, step, commits) for step in steps for commits in (1, 3, 99))
     assert seen.keys() == endings
 

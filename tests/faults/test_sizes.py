@@ -13,8 +13,19 @@ from commonwatt.protocol import sizes, topics
 from commonwatt.protocol.books import SALES, WINDOWS
 from commonwatt.protocol.crypto.sharing import MAX_MESSAGE
 from commonwatt.protocol.machine import MarketError
-from commonwatt.protocol.messages import Award, Order, Outcome, Result, Search, Settled, Tried
-from commonwatt.protocol.terms import GRID, SFC
+from commonwatt.protocol.messages import (
+    Award,
+    Endorsement,
+    Holding,
+    Order,
+    Outcome,
+    Result,
+    Search,
+    Settled,
+    Tried,
+    Vote,
+)
+from commonwatt.protocol.terms import GRID, SFC, THREE
 from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICE, MAX_PRICES, PER_CENT
 from commonwatt.scenario import names
 from commonwatt.scenario.tables import MAX_RUS
@@ -74,10 +85,14 @@ def test_the_largest_messages_of_the_largest_community_fit():
     assert names.identifier("x" * 48) == "x" * 48 and len(names.identifier("x" * 49)) < 48
     ids = dict.fromkeys((f"{number:048}" for number in range(MAX_RUS)), "impossible")
     slots, prices, floats = (STAMP,) * MAX_HORIZON, (PRICE,) * MAX_HORIZON, (-FLOAT,) * MAX_HORIZON
-    award = sizes.award_of(slots[:2], prices[:2], floats[:2], [ids] * 2, "x" * 88)
-    assert fits(award.model_copy(update={"slots": slots, "prices": prices, "shares": floats}))
+    award = sizes.award_of(slots[:2], prices[:2], floats[:2], [ids] * 2)
+    endorsement = Endorsement(abandoned=MAX_RUS, failed=MAX_RUS, signature="x" * 88)
+    signed = {"confirmation": "x" * 88, "endorsements": dict.fromkeys(THREE, endorsement)}
+    assert fits(award.model_copy(update={"slots": slots, "prices": prices, "shares": floats} | signed))
     lists = {"prices": prices, **dict.fromkeys(("supply_kwh", "demand_kwh", "shares"), floats)}
-    assert fits(Outcome(slots=slots, **lists, left_out=ids, checked=False, confirmation="x" * 88))
+    assert fits(Vote(outcome=Outcome(slots=slots, **lists, left_out=ids, checked=False, **signed)))
+    assert fits(Holding(slot=STAMP, lacking=ids, digests=""))
+    assert fits(Holding(slot=STAMP, lacking={}, digests=topics.to_base64(bytes(32 * MAX_RUS))))
     assert sizes.months_in_an_order(ids) == 1
     assert fits(Order(slots=slots, grid_kwh=floats, owed={"2024-01": dict.fromkeys(ids, FLOAT)}))
     amounts = {name: FLOAT for name, field in Settled.model_fields.items() if field.annotation is float}
@@ -128,7 +143,7 @@ async def test_a_slot_too_large_to_search_does_not_end_a_joined_market(tmp_path,
     with joined.broker(), joined.agents() as agents:
         await play(agents.values(), joined.addresses)
     sfc, grid, trustee = (read_statement(joined.folders[name]) for name in (SFC, GRID, "trustee"))
-    assert grid.to_pay == pytest.approx(sfc.paid_to_rus) and {p.status for p in grid.payments} == {"pay"}
+    assert grid.to_pay == pytest.approx(sfc.paid_to_rus, abs=2.5) and not grid.disputed
     traded = np.array([slot.price is not None for slot in trustee.opened])
     if cost == "paper":
         assert (

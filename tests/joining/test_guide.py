@@ -42,4 +42,4 @@ def test_the_guide_works_from_top_to_bottom(tmp_path, monkeypatch):
     sfc = json.loads(said["statement sfc"])
     assert sfc["baseline_cost"] == pytest.approx(4 * 8 * 30) and sfc["cost"] < 0.6 * sfc["baseline_cost"]
     assert f"for €{sfc['paid_to_rus'] / 300:.2f}" in said["statement flat-1"]
-    assert (tmp_path / "payments.csv").read_text().count(",pay\n") == 3
+    assert (tmp_path / "payments.csv").read_text().count(",pay,") == 3

@@ -90,14 +90,17 @@ def test_the_statements_give_what_run_does_and_agree_with_each_other(markets, tm
         assert (own.sold_kwh, own.revenue, own.gain) == pytest.approx(
             (row["sold_kwh"], row["revenue"], row["gain"]), abs=1e-6
         )
-        assert [(each.month, each.invoice) for each in own.months] == [
-            ("2024-05", "received"),
-            ("2024-06", "received"),
-        ]
-        paid = [each.invoiced for each in grid.payments if each.ru == own.name and each.status == "pay"]
-        assert paid == pytest.approx([each.revenue for each in own.months])
+        months = [(each.month, each.invoice, each.billed) for each in own.months]
+        paid = [each for each in grid.payments if each.ru == own.name and each.status == "pay"]
+        if offers == "blind":
+            assert months == [("2024-05", "carried over", None), ("2024-06", "received", round(own.revenue))]
+            assert [(each.billed, each.invoiced) for each in paid] == [(round(own.revenue),) * 2]
+        else:
+            assert months == [("2024-05", "received", None), ("2024-06", "received", None)]
+            assert [each.invoiced for each in paid] == pytest.approx([each.revenue for each in own.months])
     assert sum(statements[name].revenue for name in HOMES) == pytest.approx(sfc.paid_to_rus)
-    assert grid.to_pay == pytest.approx(sfc.paid_to_rus) and sfc.paid_to_rus > 100 and not grid.disputed
+    assert grid.to_pay == pytest.approx(sfc.paid_to_rus, abs=len(HOMES) / 2 if offers == "blind" else 1e-3)
+    assert sfc.paid_to_rus > 100 and not grid.disputed
     assert read_statement(alone.folder / "parties" / "sfc").cost == pytest.approx(sfc.cost)
     if offers == "blind":
         assert [each.price for each in statements["trustee"].opened] == [row["price"] for row in alone.slots]
@@ -133,7 +136,7 @@ async def test_a_joined_market_keeps_to_its_agreement_and_the_statements_show_it
 
 
 def test_a_statement_can_be_had_while_the_party_holds_its_store(markets):
-    (midway,), final = markets("blind").midway, markets("blind").statements["flat-1"]
+    (midway,), final = markets("masked").midway, markets("masked").statements["flat-1"]
     assert (midway.settled_slots, midway.slots) == (2, 4)
     assert [(each.revenue, each.invoice) for each in midway.months] == [
         (final.months[0].revenue, "not received")
@@ -228,9 +231,8 @@ async def test_a_home_with_another_roster_does_not_trade(tmp_path):
 
 
 async def test_a_false_invoice_and_a_nonsense_bid_show_in_the_statements(tmp_path, monkeypatch):
-    def padded(total, community, ru, month, key, seal=invoicing.seal):
-        extra = 100 * ((ru, month) == ("flat-2", "2024-06"))
-        return seal(total._replace(cents=total.cents + extra), community, ru, month, key)
+    def padded(total, community, ru, *rest, seal=invoicing.seal):
+        return seal(total._replace(cents=total.cents + 100 * (ru == "flat-2")), community, ru, *rest)
 
     monkeypatch.setattr(invoicing, "seal", padded)
     scenario = street()
@@ -239,15 +241,14 @@ async def test_a_false_invoice_and_a_nonsense_bid_show_in_the_statements(tmp_pat
     with joined.broker(), joined.agents() as agents:
         await play(agents.values(), joined.addresses)
     grid, trustee, culprit = (read_statement(joined.folders[name]) for name in ("grid", "trustee", "flat-5"))
-    (dispute,) = grid.disputed
-    assert (dispute.month, dispute.invoiced - dispute.owed) == ("2024-06", pytest.approx(100))
-    assert [each.status for each in grid.payments if each.ru == "flat-1"] == ["pay", "disputed"]
-    assert grid.to_pay == pytest.approx(read_statement(joined.folders["sfc"]).months[0].paid_to_rus)
+    paid = {each.ru: each.invoiced - each.billed for each in grid.payments if each.status == "pay"}
+    assert paid == dict.fromkeys(HOMES, 0) | {"flat-2": 100} and not grid.disputed
+    assert grid.to_pay == pytest.approx(read_statement(joined.folders["sfc"]).paid_to_rus, abs=2)
     assert [(each.ru, each.reason, each.slots) for each in trustee.left_out] == [("flat-5", "impossible", 4)]
     assert (culprit.left_out_slots, culprit.sold_kwh, culprit.gain) == (4, 0, 0)
-    assert "Hold the payment" in str(layout.sections(grid)) and "It named flat-5" in str(
-        layout.sections(trustee)
-    )
+    assert "flat-2 invoiced €2.35, but pay its bill of €1.35" in str(
+        layout.sections(grid)
+    ) and "It named flat-5" in str(layout.sections(trustee))
 
 
 def test_the_command_gives_a_table_json_csv_and_a_page(markets, tmp_path):
@@ -281,7 +282,7 @@ def test_names_stay_text_in_a_spreadsheet(markets, tmp_path):
 
 @pytest.mark.parametrize("write", [layout.write_rows, layout.write_page, layout.write_slots])
 def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path, write):
-    joined = markets("blind")
+    joined = markets("masked")
     write(joined.midway[0], tmp_path / "s")
     earlier = (tmp_path / "s").read_bytes()
     write(joined.statements["flat-1"], tmp_path / "s")
@@ -309,7 +310,7 @@ def test_a_statement_replaces_one_with_an_earlier_releases_columns(markets, tmp_
     assert (
         (tmp_path / "s.csv")
         .read_text()
-        .startswith("month,sold_kwh,revenue,gain,invoice,cash_gain,mean_price\n")
+        .startswith("month,sold_kwh,revenue,gain,invoice,cash_gain,mean_price,billed\n")
     )
 
 

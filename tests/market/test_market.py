@@ -61,7 +61,10 @@ def test_energy_and_money_balance(tmp_path, market):
     assert [slot["price"] is None for slot in result.slots] == [True, True, *[False] * 5, True]
     owed = sum((slot["price"] or 0) * slot["bought_kwh"] for slot in result.slots)
     clearing = result.summary["clearing"]
-    assert sum(ru["revenue"] for ru in result.rus) == pytest.approx(owed) == clearing["paid"]
+    assert sum(ru["revenue"] for ru in result.rus) == pytest.approx(owed)
+    assert clearing["paid"] == pytest.approx(
+        owed, abs=len(result.rus) / 2 if market.get("offers") == "blind" else 1e-3
+    )
     assert sum(ru["sold_kwh"] for ru in result.rus) == pytest.approx(result.summary["bought_kwh"])
     groups = {"direct": 7, "masked": 2, "blind": 1}[market.get("offers", "masked")]
     assert (clearing["agreed"], clearing["disputed"], clearing["missing"]) == (2 * groups, [], 0)

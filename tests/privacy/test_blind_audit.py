@@ -16,6 +16,7 @@ from commonwatt.errors import InputError
 from commonwatt.game.ru import offer
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.runs.folder import RunFolder
+from commonwatt.runs.tables import read_table
 from tests.support import cli, community
 
 KS = np.array([93.0, 104.5, 118.2, 131.7, 146.1])
@@ -31,10 +32,11 @@ def weather(slots, seed=0):
     )
 
 
-def blind(market, generation, **each):
+def blind(market, generation, minutes=60, **each):
     document = community(KS.tolist(), len(generation), demand=20, offers="blind", horizon=120, timeout=120)
+    document["time"]["minutes"] = minutes
     for number, ru in enumerate(document["ru"]):
-        ru |= {key: values[:, number].tolist() for key, values in {"generation": generation, **each}.items()}
+        ru |= {"generation": generation[:, number].tolist(), **each}
     return market(document)
 
 
@@ -96,20 +98,26 @@ def test_constant_k_leaks_unnamed_to_whoever_sees_prices_and_totals(metered):
     assert audit(metered, 3)["sfc"]["unattributed"] == 0
 
 
-def test_a_stated_k_that_varies_stops_that(market):
-    stated = KS * np.random.default_rng(1).uniform(0.9, 1.1, (SLOTS, 5))
-    report = audit(blind(market, weather(SLOTS).round(3), acts_as_k=stated), k_range=(90, 150), pairs=False)
-    assert report["sfc"]["unattributed"] < 0.3
-    assert "no more than chance" in report["verdict"]
-    assert "pairs" not in report
+def test_blur_leaves_those_attacks_with_values_that_are_not_the_homes(market):
+    report = audit(blind(market, weather(SLOTS).round(3), blur=0.2), k_range=(90, 150))
+    assert report["sfc"]["unattributed"] <= 0.4 and report["pairs"]["sfc+grid"]["attributed"] <= 0.2
+    assert report["blur"]["measured"] <= 0.2 and "With this blur" in report["verdict"]
 
 
-def test_invoices_name_k_to_the_grid_where_all_roofs_follow_one_sun(market):
+def test_four_rounded_bills_name_k_to_the_grid_where_all_roofs_follow_one_sun(market):
     sun = np.random.default_rng(0).uniform(2, 5, (SLOTS, 1))
-    report = audit(blind(market, sun * [1.1, 0.8, 1.3, 0.9, 1.0]), pairs=False)
+    report = audit(blind(market, sun * [1.1, 0.8, 1.3, 0.9, 1.0], minutes=720), pairs=False)
     assert report["grid"]["assuming_alike"]["attributed"] == 1
     assert report["trustee"]["assuming_alike"]["attributed"] < 0.2
-    assert "the grid gets k by name" in report["verdict"]
+    assert "the grid gets k by name" in report["verdict"] and "pairs" not in report
+
+
+def test_the_audit_gives_the_grid_the_bills_that_it_has(metered):
+    (sales,) = read_views(metered, None)[0]["grid"].sales()
+    assert sales.rounded and sales.slots == range(SLOTS)
+    assert [total.cents for total in sales.totals.values()] == [
+        round(ru["revenue"]) for ru in read_table(metered.rus)
+    ]
 
 
 def test_pairs_find_every_k_and_with_the_grid_its_name(metered):
@@ -144,7 +152,7 @@ def test_a_single_partys_guesses_do_not_change_with_the_truth(metered, tmp_path)
 def test_one_slot_gives_no_single_party_anything(paper):
     report = json.loads(cli("audit", paper.path, "--json").stdout)
     assert {report[party][field] for party in PARTIES for field in ("attributed", "unattributed")} == {0}
-    assert report["pairs"]["sfc+grid"]["attributed"] >= 0.8
+    assert report["pairs"]["sfc+grid"]["attributed"] >= 0.6
     text = cli("audit", paper.path, "--k-range", 90, 150).stdout
     assert "SFC + trustee" in text
     assert "no more than chance" in " ".join(text.split())

@@ -46,6 +46,11 @@ def assert_same_results(folder):
             assert list(ours)[: len(theirs)] == list(theirs)
             assert_same_row(ours, theirs)
     ours, theirs = (json.loads((each / "summary.json").read_bytes()) for each in (folder, FINISHED))
+    assert (ours.pop("failed_checks"), ours.pop("abandoned_attempts"), ours["clearing"].pop("differing")) == (
+        0,
+        0,
+        [],
+    )
     assert list(ours) == list(theirs)
     assert ours["clearing"].pop("disputed") == theirs["clearing"].pop("disputed")
     for key in theirs.keys() - TIMED:

@@ -13,7 +13,7 @@ HOMES = {f"ru{n}" for n in range(1, len(KS) + 1)}
 
 
 def blind(ks=KS, **keys):
-    return community(ks, **{"offers": "blind", "step": 4, "outage": 20, "startup": 20} | keys)
+    return community(ks, **{"offers": "blind", "step": 4} | keys)
 
 
 def bench_of(ks=KS, **keys):

@@ -75,6 +75,13 @@ def overasked(base):
     return Recorded(document).play(base / "overasked-run")
 
 
+@cache
+def tampered(base):
+    document = community(offers="blind", step=5)
+    document["grid"]["behaviour"] = "tamper"
+    return Recorded(document).play(base / "tampered-run")
+
+
 def assert_opens_whole_and_is_audited(run):
     """For the runs that releases stored."""
     lines = (run / "trace.jsonl").read_text(encoding="utf-8").splitlines()

@@ -96,6 +96,9 @@ def scenario(seed):
     market |= pick({}, {"fee": pick(2, 0.1234567, 15)})
     document["sfc"] |= pick({}, {"generation": series(0, pick(5, 40), zeros=0.3)})
     document["ru"][1] |= pick({}, {"retail": series(10, 40)})
+    market |= pick({}, {}, {"max_offer": pick(2.5, 20)})
+    for home in document["ru"]:
+        home |= pick({}, {}, {"blur": 0.2}) if not home.keys() & {"load", "acts_as_k"} else {}
     return document, lambda: {name: make() for name, make in own.items()}
 
 

@@ -72,16 +72,21 @@ def test_an_ru_called_trustee_is_an_ru_where_the_market_is_not_blind(silence):
 
 def test_a_blind_market_is_told_whole_with_a_line_for_each_exchange(troubled):
     said, lines = trace(troubled).stdout, lines_of(troubled)
-    shares = [int(count) for count in re.findall(r"compute on secret shares: (\d+) messages?", said)]
+    shares = [int(count) for count in re.findall(r"on secret shares: (\d+) messages?", said)]
     assert sum(shares) == sum("/share/" in line for line in lines)
-    assert 6 <= len(shares) <= 9  # A search, a check and a second search; a search; and two attempts.
+    assert len(shares) == 5  # One search with its range check; a search; two attempts; and the bills.
     assert len(said.splitlines()) == len(lines) - sum(shares) + len(shares)
     assert "malformed" not in said
     for words in (
         *("asks 11 prices at once: 8.46 to 58.45 cents/kWh?", "declares its demand: 50.000000 kWh"),
-        *("ru1 -> trustee    bids, masked: 176 bytes", "pins 50.000000 kWh; counts every RU", "RANGE CHECK"),
-        *("searches again; LEAVES OUT ru5 (impossible)", "REMINDS RUs to bid (to ru4)", "has lost it"),
-        *("[new attempt]", "half of the answer", "OPENS: 24.810235 kWh offered at 23.45 cents/kWh"),
+        *("ru1 -> all three  bids, masked: 176 bytes", "pins 50.000000 kWh; counts every RU"),
+        *(
+            "after a range check that NAMES ru5",
+            "REMINDS RUs to bid (to ru4)",
+            "LACKS the bid of ru4 (silent)",
+        ),
+        *("attempts abandoned: 1", "its check has passed", "compute the bills on secret shares"),
+        *("[new attempt]", "its share of the answer", "OPENS: 24.810235 kWh offered at 23.45 cents/kWh"),
     ):
         assert words in said
     assert json.loads(trace(troubled, "--json").stdout) == list(map(json.loads, lines))
@@ -93,11 +98,18 @@ def test_a_dishonest_sfc_shows(overasked):
     assert "100.000000 kWh  [changed]" in said
 
 
+def test_a_failed_check_shows_to_a_home_too(tampered):
+    assert re.search(r"CHECK FAILED in attempt 0: the .*grid.* is at fault", trace(tampered).stdout)
+    assert (
+        "AWARD: no trade (attempts abandoned: 3, checks failed: 3)" in trace(tampered, "--as", "ru1").stdout
+    )
+
+
 def test_the_trustee_is_shown_the_bids_and_only_its_own_shares(troubled):
     seen = {party: routes(trace(troubled, "--json", "--as", party)) for party in ("trustee", "sfc", "ru1")}
     assert {"demand", "bid/ru1", "pin", "share/sfc/trustee", "opening/grid/trustee"} <= seen["trustee"]
     assert not {"ask", "award", "result", "share/sfc/grid", "share/grid/sfc"} & seen["trustee"]
-    assert not {"bid/ru1", "opening/grid/trustee", "opening/trustee/grid"} & seen["sfc"]
+    assert not {"opening/grid/trustee", "opening/trustee/grid", "receipt/ru1"} & seen["sfc"]
     assert not {"bid/ru2", "demand", "pin", "outcome"} & seen["ru1"]
 
 

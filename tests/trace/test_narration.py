@@ -22,7 +22,7 @@ def test_readers_are_those_of_the_access_table_that_the_market_has():
     } == {
         "call": "all",
         "ask": "RUs",
-        "bid": "trustee",
+        "bid": "all three",
         "pin": "sfc, grid",
         "share": "grid",
         "result": "observer",

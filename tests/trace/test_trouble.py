@@ -34,6 +34,14 @@ def pin(attempt=0, stage="search", **left_out):
     return "trustee", m.Pin(slot=NOW, demand_kwh=[1], left_out=left_out, stage=stage, attempt=attempt)
 
 
+def vote(party, **left_out):
+    return party, m.Vote(pin=pin(**left_out)[1].model_copy(update={"bids": "0" * 64}))
+
+
+def check(passed):
+    return "grid", m.Checked(slot=NOW, attempt=0, step=9, passed=passed, pin="0" * 64)
+
+
 def bid():
     return "ru1", m.Bid(slot=NOW, prices="0" * 16, words="")
 
@@ -80,6 +88,11 @@ def last_trouble(script):
         ("range check", [pin(), pin(1, "check")]),
         ("new attempt", [pin(), pin(1, "check"), pin(2, "check")]),
         ("left out", [pin(), pin(1, "check"), pin(2, "second-search", ru1="impossible")]),
+        (None, [("sfc", m.Call(phase="opening")), ("grid", m.Pairs(announced={})), ("grid", status()[1])]),
+        (None, [check(passed=True)]),
+        ("check failed", [check(passed=False)]),
+        (None, [vote("sfc"), vote("grid")]),
+        ("check failed", [vote("sfc"), vote("grid", ru1="silent")]),
         ("stalled", [("grid", m.Stall(slot=NOW, attempt=0))]),
         ("malformed", [("ru1", None)]),
     ],

@@ -8,6 +8,7 @@ from tests.support import runs, traces
 
 paper, day, crowd, blind = map(runs.fixture, (runs.paper, runs.day, runs.crowd, runs.blind))
 silence, troubled, overasked = map(runs.fixture, (traces.silence, traces.troubled, traces.overasked))
+tampered = runs.fixture(traces.tampered)
 
 
 @pytest.fixture

@@ -212,7 +212,9 @@ def test_a_search_is_one_row_and_its_faults_are_incidents(page, serve, troubled)
     for words in ("ru5 was barred for an impossible bid; 1 range check", "ru4 was silent", "1 new attempt"):
         says(page, "#incidents", words)
     shares = page.evaluate("view.rows.filter((row) => row.kind === 'share').map((row) => row.members.length)")
-    assert len(shares) == 3  # The search, the range check and the second search.
+    assert len(shares) == 1  # The search, the range check and the second search are one attempt.
+    assert page.evaluate("view.rows.filter((row) => row.check).map((row) => row.members.length)") == [3] * 3
+    says(page, "#rows", "Checking every multiplication: passed at all three")
     page.locator(".row", has_text="Computing on secret shares").last.click()
     page.fill("#member", "5")
     says(page, "#topic", "/share/")
@@ -222,6 +224,15 @@ def test_a_search_is_one_row_and_its_faults_are_incidents(page, serve, troubled)
     enter(page, "#slot", 2)
     page.locator(".row", has_text="LEAVES OUT ru4").click()
     expect(page.locator(f"{CURRENT} .cross")).to_have_count(1)
+
+
+def test_a_failed_check_is_in_plain_sight(page, serve, tampered):
+    page.goto(serve(tampered))
+    says(page, "#result", "3 checks failed: one of the three did not follow the protocol")
+    says(page, "#incidents", "3 failed checks")
+    says(page, "#search-body", "A check failed: no trade")
+    page.select_option("#kind", "!")
+    expect(page.locator(".row.troubled", has_text="CHECK FAILED").first).to_be_visible()
 
 
 def test_a_live_page_moves_on_with_the_slots_and_ends_up_with_every_message(page, serve, day, tmp_path):

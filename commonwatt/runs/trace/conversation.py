@@ -36,7 +36,8 @@ def conversation(entries: Iterable[Entry], manifest: Manifest, party: str) -> It
 
     def release() -> Iterator[str]:
         for its in shares.values():
-            held.append((its[0][0], THE_THREE, THE_THREE, narrator.exchange([share for _, share in its])))
+            (seconds, first), text = its[0], narrator.exchange([share for _, share in its])
+            held.append((seconds, THE_THREE, THE_THREE, text + "  [new attempt]" * bool(first.attempt)))
         yield from (line(*each) for each in sorted(held, key=itemgetter(0)))
         shares.clear()
         held.clear()

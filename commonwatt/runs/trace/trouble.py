@@ -35,7 +35,8 @@ class Watcher:
             return Trouble("malformed", "No party accepts this message.")
         if isinstance(message, m.Status):
             return self._status(sender, message)
-        self._trading.add(sender)
+        if not isinstance(message, m.Pairs):  # Those come before a party's first status.
+            self._trading.add(sender)
         match message:
             case m.Call() if message != m.STILL_OPEN:
                 self._trading.clear()
