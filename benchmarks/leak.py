@@ -105,14 +105,7 @@ def masked():
 
 
 def blind(sizes=SIZES, kinds=("from load", "constant")):
-    columns = (
-        "`k`",
-        "Homes",
-        "Days",
-        "One party, unnamed",
-        "A pair, unnamed",
-        "A pair with the grid, by name",
-    )
+    columns = ("`k`", "Homes", "Days", "One party, unnamed", "A pair, by name")
     head(f"Blind: `k` found. Constant rows are means over {len(RUN_SEEDS)} draws.", *columns)
     for k in kinds:
         seeds, k_range = (RUN_SEEDS, K_RANGE) if k == "constant" else ([0], None)
@@ -131,11 +124,8 @@ def blind(sizes=SIZES, kinds=("from load", "constant")):
                 alone = [
                     max((each[party] for party in ("sfc", "grid", "trustee")), key=_unnamed) for each in its
                 ]
-                without, with_grid = (
-                    [each["pairs"][pair] for each in its] for pair in ("sfc+trustee", "sfc+grid")
-                )
-                named = mean(with_grid, "attributed") if days > 31 else "no bill yet"
-                row(k, homes, days, mean(alone), mean(without), named)
+                pair = [each["pairs"]["sfc+trustee"] for each in its]
+                row(k, homes, days, mean(alone), mean(pair, "attributed"))
 
 
 def _unnamed(scores):

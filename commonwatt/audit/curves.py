@@ -1,4 +1,7 @@
-"""Attacks by two of a blind market's three parties, who together can open the supply and the sellers at every price."""
+"""Attacks by two of a blind market's three parties, who together hold all three masks, and can read each bid.
+
+In version 2 they could open only the total supply and the number of sellers at every price.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from commonwatt.audit.inversion import carry_over, invert
 from commonwatt.audit.invoices import Month
-from commonwatt.audit.view import Opened
+from commonwatt.audit.view import Answers, Opened
 from commonwatt.game.arrays import Array
 
 _SAME = 2e-3
@@ -19,6 +23,7 @@ class Curve(NamedTuple):
     prices: Array
     supply: Array
     sellers: Array
+    bids: Answers | None
 
 
 class Found(NamedTuple):
@@ -27,6 +32,9 @@ class Found(NamedTuple):
     """Both by slot, with a column for each guess and NaN in the rest."""
     usual: Array
     """The values of `k` that recur."""
+    named_k: Array
+    named_generation: Array
+    """Both by slot and home."""
 
 
 def read_curves(curves: Sequence[Curve], slots: int, homes: int) -> Found:
@@ -37,7 +45,17 @@ def read_curves(curves: Sequence[Curve], slots: int, homes: int) -> Found:
         k[curve.slot, : len(its_k)], generation[curve.slot, : len(its_k)] = its_k, its_generation
     seen = k[~np.isnan(k)]
     usual = (seen if len(curves) == 1 else _recurring(seen))[:homes]
-    return Found(followed_by(k, usual), generation, usual)
+    return Found(followed_by(k, usual), generation, usual, *_invert_bids(curves, slots, homes))
+
+
+def _invert_bids(curves: Sequence[Curve], slots: int, homes: int) -> tuple[Array, Array]:
+    k, generation = np.full((2, slots, homes), np.nan)
+    sure = np.zeros(k.shape, bool)
+    for slot, *_, bids in curves:
+        if bids and len(bids.prices):
+            k[slot], generation[slot], sure[slot] = invert(bids)
+    carry_over(k, sure)
+    return k, generation
 
 
 def followed_by(k: Array, values: Array) -> Array:

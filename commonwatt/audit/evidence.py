@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from commonwatt.agents.folder import STORE, FolderError
 from commonwatt.agents.store import StoreError, reading
 from commonwatt.audit.curves import Curve
-from commonwatt.audit.view import View
+from commonwatt.audit.view import Answers, View
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array, Flags, Integers
 from commonwatt.game.ru import offer
@@ -149,8 +149,9 @@ def curves_of(
         units = np.minimum(units, allowed_offer(view.terms.blind) if view.terms.blind else np.inf)
         for column, own in bids.items():
             units[:, column] = own.get(slot, 0) if len(prices) else 0
-        units = units[:, counted]
-        curves.append(Curve(slot, prices, units.sum(axis=1) / per_kwh, (units > 0).sum(axis=1)))
+        given, units = np.broadcast_to(counted, units.shape).T, units * counted
+        each = Answers(slot, prices, units.T / per_kwh, given) if view.outcomes[slot].billed else None
+        curves.append(Curve(slot, prices, units.sum(axis=1) / per_kwh, (units > 0).sum(axis=1), each))
     return curves
 
 

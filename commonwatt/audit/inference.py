@@ -58,12 +58,13 @@ def infer(view: View, slots: int, curves: Found | None = None) -> Inference:
 def _infer_blind(view: View, slots: int, per_kwh: int, curves: Found | None) -> Inference:
     homes, opened = len(view.roster.position), view.opened(slots)
     counted, months = view.counted(opened.slot.tolist()), whole_months(view, opened, slots)
-    k, some_k, some_generation, nothing = np.full((4, slots, homes), np.nan)
+    k, generation, some_k, some_generation, nothing = np.full((5, slots, homes), np.nan)
     for ru, value in absent_k(opened, counted):
         k[:, ru] = value
     if curves:
         some_k, some_generation = curves.k, curves.generation
         k = np.where(np.isnan(k), name_by_invoices(curves, opened, months), k)
+        k, generation = np.where(np.isnan(curves.named_k), k, curves.named_k), curves.named_generation
     if not (curves and len(curves.usual)):
         some_k = followed_by(some_k, np.array(unnamed_k(opened, homes, per_kwh)))
     for value in k[0][~np.isnan(k[0])] if slots else ():  # A value with a name needs no second guess.
@@ -73,7 +74,7 @@ def _infer_blind(view: View, slots: int, per_kwh: int, curves: Found | None) -> 
     assumed[opened.slot] = np.where(np.isfinite(slope), slope, np.nan)[:, None]
     for better in (k_under_one_sky(opened, counted, months), k):
         assumed = np.where(np.isnan(better), assumed, better)
-    return Inference(Guesses(k, some_k), Guesses(nothing, some_generation), Guesses(assumed, nothing))
+    return Inference(Guesses(k, some_k), Guesses(generation, some_generation), Guesses(assumed, nothing))
 
 
 def _unnamed(sums: list[Sum], roster: Attendance, slots: int) -> tuple[Array, Array]:

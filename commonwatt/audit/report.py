@@ -61,14 +61,16 @@ def audit(
         counted = any(liars.difference(each.left_out) for each in everything.outcomes.values() if each.price)
         if len(known) == len(homes) and not counted and (bids := read_bids(run, everything)) is not None:
             found = read_curves(curves_of(known, everything, slots, blind.per_kwh, bids), slots, len(homes))
-            # With the curve in hand, only the grid has anything to add: the bills.
+            # With the offers in hand, only the grid has anything to add: the bills.
             without, with_grid = (
                 _scores(views[party], infer(views[party], slots, found), truth, decoys)
                 for party in ("trustee", "grid")
             )
             together = {pair: with_grid if "grid" in pair else without for pair in PAIRS}
         report["pairs"] = {pair: its.fields() for pair, its in together.items()}
-        report["pairs_verdict"] = collusion({pair: its.k for pair, its in together.items()}, slots, agreed)
+        checked = any(each.billed for each in everything.outcomes.values())
+        k = {pair: its.k for pair, its in together.items()}
+        report["pairs_verdict"] = collusion(k, slots, agreed, checked)
     if run.manifest.blur and truth.selling.any():
         named = (
             each["attributed"] or 0.0

@@ -25,21 +25,23 @@ AGREED = (
 )
 
 
-def collusion(k: Mapping[str, Score], slots: int, agreed: bool = False) -> str:
-    """`k` is by pair, and empty if the curves could not be made again."""
+def collusion(k: Mapping[str, Score], slots: int, agreed: bool, checked: bool) -> str:
+    """`k` is by pair, and empty if the bids could not be made again. Version 2's markets are not `checked`."""
     if not k:
         return "What colluding pairs learn is not scored: some RU's offers do not follow from this folder."
     unit, without, with_grid = "RUs" if slots == 1 else "RU-slots", k["sfc+trustee"], k["sfc+grid"]
+    text = "Any two of the SFC, the grid and the trustee who collude"
+    if checked:
+        named = f" They recover k by name for {_count(without.singled_out, without.cases, unit)}."
+        return f"{text} can read each home's bid." + named * bool(without.singled_out)
     seen = (
         "the total and the number of sellers, also where too few sell" if agreed else "the whole supply curve"
     )
-    text = f"Any two of the SFC, the grid and the trustee who collude see {seen}."
+    text += f" see {seen}."
     if without.beyond_luck:
         text += f" From it they find k for {_count(without.unattributed, without.cases, unit)}."
     if with_grid.attributed > _well_above(without):
-        text += (
-            f" The grid's bills put the right name to {_count(with_grid.singled_out, with_grid.cases, unit)}."
-        )
+        text += f" The grid's invoices put the right name to {_count(with_grid.singled_out, with_grid.cases, unit)}."
     return text
 
 

@@ -15,7 +15,7 @@ _OFFERS: dict[Offers, tuple[str, ...]] = {
     "blind": (
         "Blind. The SFC, the grid and the trustee find the price on secret shares, and open only",
         "that price and the total offered at it. Each checks the others: one that cheats can stop trade,",
-        "but learns no more. Two of them who collude could learn more.",
+        "but learns no more. Two of them who collude could read each home's offers.",
     ),
     "masked": (
         "Masked. The SFC sees each group's total offer at every price that it asks,",

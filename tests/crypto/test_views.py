@@ -116,7 +116,7 @@ def test_the_test_fails_when_the_checks_triples_are_not_random(place, monkeypatc
 
 @pytest.mark.parametrize("place", [SFC, GRID, TRUSTEE])
 def test_any_two_together_hold_the_whole_curve(place):
-    """Which is why the audit gives each colluding pair the curve."""
+    """Which is why no two may collude."""
     curve = COMMUNITIES[0].sum(axis=0)
     shares = split(curve, np.random.default_rng(0))
     assert (shares[place].sum(axis=0) + shares[(place + 1) % 3][1] == curve).all()

@@ -2,11 +2,13 @@
 
 import json
 import shutil
+from itertools import combinations
 
 import numpy as np
 import pytest
 
 from commonwatt.audit import audit
+from commonwatt.audit.curves import read_curves
 from commonwatt.audit.evidence import curves_of, read_households, read_views
 from commonwatt.audit.inference import Guesses, infer
 from commonwatt.audit.opened import absent_k, by_bounds, meter_steps, slope_bounds, unnamed_k
@@ -15,9 +17,16 @@ from commonwatt.audit.view import Opened
 from commonwatt.errors import InputError
 from commonwatt.game.ru import offer
 from commonwatt.protocol.attendance import Attendance
+from commonwatt.protocol.crypto.masks import blocks_of
+from commonwatt.protocol.crypto.pairs import HeldMasks
+from commonwatt.protocol.messages import Ask, Bid
+from commonwatt.protocol.terms import THREE
+from commonwatt.protocol.topics import from_base64
+from commonwatt.protocol.units import PER_CENT
 from commonwatt.runs.folder import RunFolder
 from commonwatt.runs.tables import read_table
 from tests.support import cli, community
+from tests.support.blind import honest
 
 KS = np.array([93.0, 104.5, 118.2, 131.7, 146.1])
 PARTIES = ("sfc", "trustee", "grid", "broker", "neighbour")
@@ -120,13 +129,36 @@ def test_the_audit_gives_the_grid_the_bills_that_it_has(metered):
     ]
 
 
-def test_pairs_find_every_k_and_with_the_grid_its_name(metered):
+def test_any_pair_finds_every_k_by_name(metered):
     report = audit(metered)
-    pairs = report["pairs"]
-    assert [scores["unattributed"] for scores in pairs.values()] == [1, 1, 1]
-    assert pairs["sfc+grid"]["attributed"] == pairs["grid+trustee"]["attributed"] == 1
-    assert pairs["sfc+trustee"]["attributed"] == pytest.approx(pairs["sfc+trustee"]["attributed_chance"])
-    assert "right name" in report["pairs_verdict"]
+    assert [scores["attributed"] for scores in report["pairs"].values()] == [1, 1, 1]
+    assert report["pairs"]["sfc+trustee"]["generation"]["attributed"] > 0.8
+    assert "can read each home's bid. They recover k by name" in report["pairs_verdict"]
+
+
+@pytest.mark.parametrize("pair", list(combinations(THREE, 2)))
+def test_the_keys_of_any_pair_do_read_a_bid_and_those_of_one_do_not(pair):
+    bench = honest()
+    (bid,) = bench.messages(Bid, "ru1")
+    (sweep,) = bench.messages(Ask)[0].prices
+    words, held = np.frombuffer(from_base64(bid.words), "<u8").reshape(-1, 2), {}
+    offers = offer(np.array(sweep) / PER_CENT, 90, 10, 0)
+    for party, reads in zip(pair, (False, True), strict=True):
+        shares = HeldMasks(bench.cast.signing_keys(party)).shares(
+            "ru1", blocks_of([bid.slot] * len(sweep), sweep), words
+        )
+        held |= {(THREE.index(party) + at) % 3: share for at, share in enumerate(shares)}
+        kwh = sum(held.values())[:, 0] / bench.cast.terms.blind.per_kwh
+        assert np.allclose(kwh, offers, atol=1e-6) == reads
+
+
+def test_in_version_2_a_pair_had_only_the_curve_and_needed_the_grid_for_names(metered):
+    views, slots = read_views(metered, None)
+    curves = curves_of(read_households(metered), views["sfc"], slots, metered.manifest.terms.blind.per_kwh)
+    found = read_curves([curve._replace(bids=None) for curve in curves], slots, len(KS))
+    assert sorted(found.usual) == pytest.approx(KS.tolist(), rel=0.01)
+    assert np.isnan(infer(views["trustee"], slots, found).k.named).all()
+    assert close(infer(views["grid"], slots, found).k.named, KS).all()
 
 
 def test_the_curves_given_to_pairs_pass_through_what_the_market_opened(metered):
@@ -152,7 +184,7 @@ def test_a_single_partys_guesses_do_not_change_with_the_truth(metered, tmp_path)
 def test_one_slot_gives_no_single_party_anything(paper):
     report = json.loads(cli("audit", paper.path, "--json").stdout)
     assert {report[party][field] for party in PARTIES for field in ("attributed", "unattributed")} == {0}
-    assert report["pairs"]["sfc+grid"]["attributed"] >= 0.6
+    assert report["pairs"]["sfc+trustee"]["attributed"] == 1
     text = cli("audit", paper.path, "--k-range", 90, 150).stdout
     assert "SFC + trustee" in text
     assert "no more than chance" in " ".join(text.split())
