@@ -1,8 +1,15 @@
 import csv
+import os
 import shutil
 from contextlib import contextmanager
 
 import pytest
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since a test often waits for a broker or a container."""
+    return (os.cpu_count() or 1) + 1
 
 
 @pytest.fixture(scope="session")

@@ -74,7 +74,7 @@ class Computation(Generic[T]):
         before = self.attempts
         attempt = min(max(attempt, before.latest + 1), MOST_ATTEMPTS)
         if before.latest >= 0 and before.latest not in before.failed:
-            self._notice(f"attempt {before.latest + 1} at {self._job.name} is abandoned")
+            self._notice(f"attempt {before.latest} at {self._job.name} is abandoned")
         self._program, self._step, self._awaited = None, -1, Step("share", {}, ())
         self._store(latest=attempt, begun=before.begun + (attempt < MOST_ATTEMPTS))
         self._sent.clear()

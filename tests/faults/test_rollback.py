@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache
+from itertools import product
 
 import pytest
 
@@ -76,8 +77,10 @@ def roll_back(offers, victim, step, commits):
 def test_it_recovers_with_the_same_money_or_stops_with_the_true_cause(offers, victim, endings):
     """A blind window takes many steps, so there only some are played."""
     last = calm_market(offers).steps[victim]
-    steps = range(2, last) if last < 50 else [*range(2, 26, 2), *range(26, last, 17)]
-    seen = Counter(roll_back(offers, victim, step, commits) for step in steps for commits in (1, 3, 99))
+    cases = list(product(range(2, last), (1, 3, 99)))
+    seen = Counter(
+        roll_back(offers, victim, *case) for case in (cases if last < 50 else cases[:72:5] + cases[72::61])
+    )
     assert seen.keys() == endings
 
 

@@ -62,6 +62,15 @@ def test_an_invitation_is_blind_and_signed_unless_it_says_otherwise(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("market", "advised"), [({}, True), ({"max_offer": 5}, False), ({"offers": "masked"}, False)]
+)
+def test_invite_advises_max_offer_where_it_would_help(tmp_path, market, advised):
+    (tmp_path / "terms.toml").write_text(toml({"market": market, "ru": [{"name": "flat", "count": 3}]}))
+    done = cli("invite", tmp_path / "terms.toml", "--out", tmp_path / "market")
+    assert done.returncode == 0 and ("set [market] max_offer" in done.stderr) == advised
+
+
+@pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"ru": street()["ru"]}, "[[ru]] 1 ('flat-1') generation, k: an invitation is public"),

@@ -21,7 +21,7 @@ def test_the_week_by_algorithm_1(tmp_path):
 
 
 def test_the_masked_year(tmp_path):
-    result = run("fontana-year.toml", tmp_path)
+    result = run("fontana-year.toml", tmp_path, {"market.horizon": "auto"})
     assert 4_039_943.55 - 1 < result.cost < 4_039_943.55 * 1.0003
     assert (round(result.baseline_cost, 2), result.summary["degraded_slots"]) == (4_785_260.00, 0)
     assert result.summary["clearing"]["agreed"] == 13 * 2

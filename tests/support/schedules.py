@@ -11,7 +11,19 @@ from commonwatt.game import ru
 from commonwatt.game.algorithm import algorithm_1
 from commonwatt.game.search import Slot
 from commonwatt.protocol.books import OUTCOMES, OWN_BILLS, PAYOUTS
-from commonwatt.protocol.messages import Award, Bid, Checked, Offer, Order, Outcome, Pin, Price, Refusal, Vote
+from commonwatt.protocol.messages import (
+    Award,
+    Bid,
+    Checked,
+    Offer,
+    Order,
+    Outcome,
+    Pin,
+    Price,
+    Refusal,
+    Share,
+    Vote,
+)
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import to_wire
@@ -224,3 +236,27 @@ def check_algorithm_1(bench):
 @cache
 def true_offer(price, k):
     return float(ru.offer(price / 1e6, k, 10.0, 0.0))
+
+
+@cache
+def _calm_window():
+    return Bench(Cast(community((90, 120, 150), offers="blind", step=26))).run()
+
+
+def crashes(victim):
+    """Each step of a window and its bills, cut short: before its commit, and after it with nothing or all sent."""
+    return [
+        (victim, step, sent) for step in range(1, _calm_window().steps[victim] + 1) for sent in (None, 0, 99)
+    ]
+
+
+def crash(victim, step, sent):
+    """Says whether the three had to begin again."""
+    calm = _calm_window()
+    bench = Bench(calm.cast)
+    bench.before_step = lambda party: (0.1, sent) if (party, bench.steps[party]) == (victim, step) else None
+    assert bench.run().slots == calm.slots and calm.slots[0]["price"] and bench.crashes == 1
+    assert PAYOUTS.get(bench.books[GRID]) == PAYOUTS.get(calm.books[GRID])
+    check_opened_once(bench)
+    check_settled_once(bench)
+    return any(share.attempt for share in bench.messages(Share))

@@ -1,4 +1,4 @@
-"""Play many seeded fault schedules, and name each seed that fails."""
+"""Crash each of the three at every step. Then play many seeded fault schedules, and name each seed that fails."""
 
 import argparse
 import sys
@@ -6,7 +6,8 @@ import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.support.schedules import play
+from commonwatt.protocol.terms import THREE
+from tests.support.schedules import crash, crashes, play
 
 
 def outcome(seed):
@@ -24,6 +25,9 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, help="processes; default: one a core")
     given, tally = parser.parse_args(), Counter(failed=0)
     with ProcessPoolExecutor(given.jobs) as pool:
+        cases = [case for victim in THREE for case in crashes(victim)]
+        retried = sum(pool.map(crash, *zip(*cases, strict=True), chunksize=20))
+        print(f"{len(cases):,} crashes changed nothing; {retried:,} called for another attempt", flush=True)
         for done, kind in enumerate(
             pool.map(outcome, range(given.first, given.first + given.count), chunksize=50), 1
         ):

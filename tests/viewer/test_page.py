@@ -215,7 +215,9 @@ def test_a_search_is_one_row_and_its_faults_are_incidents(page, serve, troubled)
     assert len(shares) == 1  # The search, the range check and the second search are one attempt.
     assert page.evaluate("view.rows.filter((row) => row.check).map((row) => row.members.length)") == [3] * 3
     says(page, "#rows", "Checking every multiplication: passed at all three")
-    page.locator(".row", has_text="Computing on secret shares").last.click()
+    says(page, "#rows", "Opening the answer: 6 sealed shares")
+    enter(page, "#scrub", page.evaluate("view.rows.findIndex((row) => row.kind === 'share')"))
+    page.locator(".row", has_text="Computing on secret shares").click()
     page.fill("#member", "5")
     says(page, "#topic", "/share/")
     page.select_option("#kind", "share")

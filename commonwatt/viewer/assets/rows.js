@@ -4,6 +4,9 @@ const MOST_RU_LANES = 20;
 const MOST_FOLDED_LANES = 8;
 const TROUBLE = "!";
 
+/** What a row of a blind computation has in common with those that it is folded with. */
+const stepOf = (row) => row.attempt ?? row.check ?? row.opening;
+
 /** The RU that the reader has singled out, if any. */
 const focusRu = () => [view.as, view.party].find((party) => view.run.names.has(party));
 
@@ -18,15 +21,15 @@ function shownRows() {
     (row) =>
       sees(as, row) && (!party || isFor(party, row)) && (!kind || (kind === TROUBLE ? row.trouble : row.kind === kind)),
   );
-  const shown = ["share", "check"].includes(kind) ? rows : exchangesFolded(rows);
+  const shown = ["share", "check", "opening"].includes(kind) ? rows : exchangesFolded(rows);
   return view.run.rus.length > MOST_RU_LANES && !focusRu() ? bundled(shown) : shown;
 }
 
-/** The shares of one attempt become one row, and so does a check that passes. Choosing their kind lists them. */
+/** The shares of one attempt become one row, as do a check that passes and an opening. Choosing their kind lists them. */
 function exchangesFolded(rows) {
   const [shown, open] = [[], new Map()];
   for (const row of rows) {
-    const key = row.attempt ?? row.check;
+    const key = stepOf(row);
     if (!key) shown.push(row);
     else if (open.has(key)) open.get(key).members.push(row);
     else shown.push(open.set(key, { ...row, members: [row] }).get(key));

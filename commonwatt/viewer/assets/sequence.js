@@ -6,7 +6,7 @@ const SEALED = ["invoice", "share", "opening"];
 let layout = null;
 
 const currentRow = () => lastUpTo(view.rows, view.at);
-const isJoint = (row) => Boolean(row.members && (row.attempt ?? row.check));
+const isJoint = (row) => Boolean(row.members && stepOf(row));
 const isMasked = (row) => row.kind === "bid" || (row.kind === "offer" && view.run.offers === "masked");
 const isOutsider = () => view.as === "observer" || view.as === "broker";
 
@@ -75,6 +75,7 @@ function words(row) {
     const passed = [...new Set(row.members.map((each) => view.run.nameOf(each.sender)))];
     return [el("b", {}, "Checking every multiplication"), `: passed at ${passed.length < 3 ? passed.join(" and ") : "all three"}`];
   }
+  if (row.opening) return [el("b", {}, "Opening the answer"), `: ${counted(row.members.length, "sealed share")}`];
   const parties = new Set(row.members.map((each) => addressee(each) ?? each.sender));
   const masked = isMasked(row) ? "masked " : "";
   const what = counted(row.members.length, `${masked}${row.kind}${row.kind === "status" ? " message" : ""}`);
