@@ -122,9 +122,10 @@ class Page:
         if isinstance(message, m.Share):
             row["attempt"], row["step"] = f"{message.slot}/{message.month}/{message.attempt}", message.step
             row |= {"bills": message.month} if message.month else {}
-        elif isinstance(message, m.Checked | m.Opening) and message.step is not None:
-            if isinstance(message, m.Opening) or message.passed:
-                row[entry.kind] = f"{message.slot}/{message.month}/{message.attempt}/{message.step}"
+        elif (isinstance(message, m.Checked) and message.passed) or (
+            isinstance(message, m.Opening) and message.step is not None
+        ):
+            row[entry.kind] = f"{message.slot}/{message.month}/{message.attempt}/{message.step}"
         if trouble := self._watcher.see(entry.sender, message):
             row["trouble"] = trouble
         return row

@@ -61,6 +61,14 @@ def enter(page, selector, value):
     page.press(selector, "Enter")
 
 
+def choose(page, condition):
+    """Move to the first such row. Only those near the current one are in the page."""
+    while (place := page.evaluate(f"view.rows.findIndex((row) => {condition})")) < 0:
+        page.wait_for_timeout(50)
+    page.fill("#scrub", str(place))
+    return page.locator(CURRENT)
+
+
 def points(page):
     return page.get_attribute("#search .chart .asked", "d").count("M")
 
@@ -216,15 +224,15 @@ def test_a_search_is_one_row_and_its_faults_are_incidents(page, serve, troubled)
     assert page.evaluate("view.rows.filter((row) => row.check).map((row) => row.members.length)") == [3] * 3
     says(page, "#rows", "Checking every multiplication: passed at all three")
     says(page, "#rows", "Opening the answer: 6 sealed shares")
-    enter(page, "#scrub", page.evaluate("view.rows.findIndex((row) => row.kind === 'share')"))
-    page.locator(".row", has_text="Computing on secret shares").click()
+    choose(page, "row.kind === 'share'").click()
+    says(page, CURRENT, "Computing on secret shares")
     page.fill("#member", "5")
     says(page, "#topic", "/share/")
     page.select_option("#kind", "share")
     assert page.evaluate("view.rows.length") == sum(shares)
     page.select_option("#kind", "!")
     enter(page, "#slot", 2)
-    page.locator(".row", has_text="LEAVES OUT ru4").click()
+    expect(choose(page, "row.text.includes('LEAVES OUT ru4')")).to_contain_text("LEAVES OUT ru4")
     expect(page.locator(f"{CURRENT} .cross")).to_have_count(1)
 
 
