@@ -223,7 +223,8 @@ def attack(loaded, kind, blur, seed):
 
 def blur(homes=2000):
     """The paper's case with many homes and direct offers, which hide nothing else."""
-    columns = ("`blur`", "`k` by name", "Bound", "Bound, knowing the range")
+    columns = ("`blur`", "`k` by name", "Bound", "Bound, knowing the range", "SFC's cost", "Homes' gain")
+    truthful = None
     head(f"Blur: what the SFC finds of {homes:,} homes with direct offers.", *columns)
     for scale in (0, 0.1, 0.2):
         document = {
@@ -240,10 +241,15 @@ def blur(homes=2000):
                 }
             ],
         }
-        with run(commonwatt.load(document)) as folder:
+        loaded = commonwatt.load(document)
+        with run(loaded) as folder:
             report = audit(folder, k_range=K_RANGE)
+        result = commonwatt.simulate(loaded)
+        money = np.array([result.cost, sum(home["gain"] for home in result.rus)])
+        truthful = money if truthful is None else truthful
+        changes = (f"{change:+z.1%}" if scale else "" for change in money / truthful - 1)
         bounds = (f"{report['blur'][key]:.1%}" if scale else "" for key in ("bound", "bound_in_range"))
-        row(scale, f"{report['sfc']['attributed']:.1%}", *bounds)
+        row(scale, f"{report['sfc']['attributed']:.1%}", *bounds, *changes)
 
 
 if __name__ == "__main__":
