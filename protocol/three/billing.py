@@ -89,6 +89,7 @@ class Billing(Machine):
     def __init__(self, seat: Seat, books: Books) -> None:
         super().__init__(seat.me, seat.terms)
         self._seat, self._books, self._periods = seat, books, seat.history.periods.closed
+        self._slots = self.calendar.months()
         self._month: str | None = None
         self._computation: Computation[Bills] | None = None
         """The latest. Once it has finished, it only answers for lost messages."""
@@ -120,6 +121,8 @@ class Billing(Machine):
         if sender not in THREE or not isinstance(message, Exchange):
             raise Dropped("out of turn")
         if self._computation is None or message.month != self._month:
+            if slots := self._slots.get(message.month or ""):
+                self._seat.market_is_at(slots.stop, now)  # After the last window, nothing else would say so.
             return self._join(sender, message)
         out = self._computation.receive(sender, message)
         asked = sender == GRID and isinstance(message, Stall) and self._computation.awaited

@@ -40,8 +40,8 @@ def market(tmp_path_factory):
         paused, deliver = asyncio.Event(), agents["trustee"].deliver
         second = joined.community.terms.calendar.stamp(50)
         agents["sfc"].on_send = lambda sent: isinstance(sent, Demand) and sent.slot == second and paused.set()
-        agents["trustee"].deliver = lambda path, *rest: (
-            [] if paused.is_set() and path == "demand" else deliver(path, *rest)
+        agents["trustee"].deliver = lambda topic, *rest: (
+            [] if paused.is_set() and topic.endswith("/demand") else deliver(topic, *rest)
         )
         async with playing(agents.values(), joined.addresses), asyncio.timeout(120):
             while not (paused.is_set() and read_statement(joined.folders["grid"]).to_pay):
@@ -164,6 +164,11 @@ def test_an_agent_gives_a_store_of_the_release_checksums_and_changes_no_figure(t
         read_statement(folder)
 
 
+def paid_by(grid):
+    """A home's own invoice is only a check, which the grid does not ask for again."""
+    return [(each.month, each.ru, each.status, each.payable) for each in read_statement(grid).payments]
+
+
 async def go_on_without_the_log_of(party, market, tmp_path):
     """Its count is gone too, as in a folder of the release, or one that is restored whole from an old copy."""
     folders = {
@@ -180,5 +185,5 @@ async def go_on_without_the_log_of(party, market, tmp_path):
 @pytest.mark.parametrize("party", PARTIES)
 async def test_a_party_that_has_lost_a_month_gets_it_back_from_its_peers(market, party, tmp_path):
     folders = await go_on_without_the_log_of(party, market, tmp_path)
-    assert read_statement(folders["grid"]).payments == read_statement(market.folders["grid"]).payments
+    assert paid_by(folders["grid"]) == paid_by(market.folders["grid"])
     assert read_statement(folders["sfc"]).cost == read_statement(market.folders["sfc"]).cost

@@ -8,7 +8,7 @@ import pytest
 
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.machine import MarketError
-from commonwatt.protocol.messages import Receipt, Status
+from commonwatt.protocol.messages import Receipt, Share, Status
 from commonwatt.protocol.terms import GRID, SFC, THREE
 from tests.support import community
 from tests.support.bench import Bench, Cast
@@ -82,6 +82,24 @@ def test_it_recovers_with_the_same_money_or_stops_with_the_true_cause(offers, vi
         roll_back(offers, victim, *case) for case in (cases if last < 50 else cases[:72:5] + cases[72::61])
     )
     assert seen.keys() == endings
+
+
+@pytest.mark.parametrize("victim", THREE)
+def test_one_that_loses_its_books_during_the_last_bills_holds_nobody_up(victim):
+    calm = calm_market("blind")
+    bench = Bench(calm.cast)
+    empty = bench.books[victim].copy()
+
+    def before_step(party):
+        last_bills = (share for share in bench.messages(Share) if share.month == "2024-02")
+        if party != victim or bench.crashes or not any(last_bills):
+            return None
+        bench.at(bench.now, bench.books.__setitem__, victim, empty)
+        return 0.01, None
+
+    bench.before_step = before_step
+    assert paid(bench.run()) == paid(calm) and bench.complete and bench.crashes == 1
+    assert not bench.noticed("held up")
 
 
 def test_one_ru_cannot_stop_the_sfc_by_claiming_to_be_ahead():
