@@ -61,7 +61,11 @@ class Computation(Generic[T]):
     @property
     def given_up(self) -> bool:
         failures = len(self.attempts.failed) - self._forgiven
-        return self._program is None and (failures >= MOST_FAILURES or self.attempts.latest >= MOST_ATTEMPTS)
+        return not self.running and (failures >= MOST_FAILURES or self.attempts.latest >= MOST_ATTEMPTS)
+
+    @property
+    def running(self) -> bool:
+        return self._program is not None
 
     @property
     def awaited(self) -> set[str]:

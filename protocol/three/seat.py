@@ -389,6 +389,8 @@ class Seat(Machine):
         out = [
             self.out(Stall(slot=self._stamp, attempt=0, lacks=lacks, rus=self._requested or None, beat=beat))
         ]
+        if self._computation and self._computation.running:  # For a peer that has lost the result.
+            out.append(self._computation.stall())
         if self.phase is Phase.PREPARING:
             out += [self.out(Status(state="ready", tariff=at)) for at in self._tariffs.missing(self._window)]
             return out if self.masks.awaited or self._deadline.retries else out[1:]
