@@ -164,11 +164,6 @@ def test_an_agent_gives_a_store_of_the_release_checksums_and_changes_no_figure(t
         read_statement(folder)
 
 
-def paid_by(grid):
-    """A home's own invoice is only a check, which the grid does not ask for again."""
-    return [(each.month, each.ru, each.status, each.payable) for each in read_statement(grid).payments]
-
-
 async def go_on_without_the_log_of(party, market, tmp_path):
     """Its count is gone too, as in a folder of the release, or one that is restored whole from an old copy."""
     folders = {
@@ -185,5 +180,11 @@ async def go_on_without_the_log_of(party, market, tmp_path):
 @pytest.mark.parametrize("party", PARTIES)
 async def test_a_party_that_has_lost_a_month_gets_it_back_from_its_peers(market, party, tmp_path):
     folders = await go_on_without_the_log_of(party, market, tmp_path)
-    assert paid_by(folders["grid"]) == paid_by(market.folders["grid"])
+    # A home's own invoice is only a check, so a grid that has lost one does not ask for it again.
+    lost = {"invoiced"} if party == "grid" else set()
+    found, right = (
+        [each.model_dump(exclude=lost) for each in read_statement(grid).payments]
+        for grid in (folders["grid"], market.folders["grid"])
+    )
+    assert found == right
     assert read_statement(folders["sfc"]).cost == read_statement(market.folders["sfc"]).cost

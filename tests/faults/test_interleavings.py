@@ -33,7 +33,7 @@ PLANTED = {
     ),
     "catch-up: nothing is sent again": (CatchUp, "serve", lambda *_: ([], False), DIRECT, "does not finish"),
     "invoicing: an invoice is not repeated": (Ru, "repeat", nothing, DIRECT, "does not finish"),
-    "pin: what is signed is not stored": (books.SIGNED, "put", nothing, BLIND, "not finish|second|twice"),
+    "pin: what is signed is not stored": (books.SIGNED, "put", nothing, BLIND, "booked something twice"),
     "opening: an outcome is not repeated": (History, "recall", lambda *_: None, BLIND, "does not finish"),
     "bills: what was sold is not stored": (books.SOLD, "put", nothing, BLIND, "does not fit|bills"),
 }
