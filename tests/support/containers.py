@@ -64,6 +64,25 @@ class Project:
     def finished(self, service):
         assert call("docker", "wait", self.id(service), timeout=600).stdout == "0\n", self.log(service)
 
+    def owned(self, kind, *flags):
+        """The ids of its containers, volumes or networks."""
+        label = f"--filter=label=com.docker.compose.project={self.name}"
+        return call("docker", kind, "ls", "--quiet", *flags, label).stdout.split()
+
+    def remove(self):
+        """Its containers and volumes must go. A network that the engine holds on to may stay.
+
+        Docker can lose count of a network's endpoints, and then refuses to remove the network until the daemon
+        restarts. Compose 1 gives up there, before it reaches the volumes.
+        """
+        down = self.compose("down", "--volumes", "--timeout", "1", check=False)
+        assert down.returncode == 0 or "has active endpoints" in down.stderr, down.stderr[-3000:]
+        assert not self.owned("container", "--all"), down.stderr[-3000:]
+        for volume in self.owned("volume"):
+            call("docker", "volume", "rm", volume)
+        for network in self.owned("network"):
+            call("docker", "network", "rm", network, check=False)
+
 
 @contextmanager
 def project(folder):
@@ -74,4 +93,4 @@ def project(folder):
         print(made.compose("logs", "--tail", "15", check=False).stdout)
         raise
     finally:
-        made.compose("down", "--volumes", "--timeout", "1")
+        made.remove()
