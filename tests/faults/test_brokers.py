@@ -255,9 +255,10 @@ async def test_a_flooding_ru_is_muted_while_the_others_trade(kind, prepare, capl
         ).encode(),
     }
     async with market_of(run) as market, logged_in(run, broker.start().url, "ru4") as (link, prefix):
-        market.start(broker.url, "sfc", "grid", "ru1", "ru2", "ru3")
+        # The flood keeps this process busy, and a party that lost its connection would never see it.
+        market.start(broker.url, "sfc", "grid", "ru1", "ru2", "ru3", keepalive=600)
         sfc, grid = market.agents["sfc"], market.agents["grid"]
-        await market.until(lambda: sfc.sent and grid.sent)
+        await market.until(lambda: all(agent.sent for agent in market.agents.values()))
 
         def flood(times):
             for topic, payload in [*junk.items()] * times:

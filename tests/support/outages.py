@@ -5,6 +5,7 @@ import itertools
 import socket
 import time
 from contextlib import ExitStack, asynccontextmanager, suppress
+from dataclasses import replace
 
 import commonwatt
 from commonwatt.agents.address import parse_addresses
@@ -107,11 +108,14 @@ class Market:
     def __init__(self, run):
         self.run, self.agents, self.tasks = run, {}, {}
 
-    def start(self, url, *parties, **options):
+    def start(self, url, *parties, keepalive=None, **options):
+        """`keepalive` replaces the one that follows from the timeout, which a busy process can miss."""
         addresses = parse_addresses([url]) if isinstance(url, str) else url
         for party in parties or ("sfc", "grid", *self.run.manifest.names):
             if party not in self.agents:
                 agent = self.agents[party] = open_party(self.run.party(party).path, **options)
+                if keepalive:
+                    agent._login = replace(agent._login, keepalive=keepalive)
                 self.tasks[party] = asyncio.create_task(event_loop.play(agent, addresses))
 
     async def until(self, condition):
