@@ -99,10 +99,12 @@ async def test_an_ru_on_a_half_open_connection_is_left_out_and_then_rejoins(prep
     run, broker = prepare(Nats, community(THREE, slots=4, offers="direct", timeout=1.0))
     async with Proxy(broker.start().port) as proxy, market_of(run) as market:
         market.start(proxy.url, "ru3")
-        market.start(broker.url, pace=0.01)
+        market.start(broker.url, pace=0.01, stay_connected=True)
         await market.settled(1, "ru3")
         proxy.cut()
+        proxy.flowing.clear()  # However soon it notices, it cannot be back within the slot.
         await market.settled(2)
+        proxy.flowing.set()
         sfc = market.agents["sfc"].machine
         sfc.tick, tick = (lambda now: setattr(sfc, "wake", now + 0.05) or []), sfc.tick  # Hold the market.
         await market.settled(2, "ru3")
@@ -225,7 +227,7 @@ async def test_subscriptions_that_are_filtered_in_silence_are_reported(prepare, 
 
 
 async def test_agents_fail_over_past_a_dead_a_rude_and_a_refusing_address(prepare, tmp_path, caplog):
-    document = community(THREE, timeout=10.0)
+    document = community(THREE, timeout=60.0)  # With several addresses, a sixth of it is the keepalive.
     run, broker = prepare(Nats, document)
     wrong = Nats([replace(account, password="another") for account in run.accounts()], tmp_path / "wrong")
     rude = await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1", 0)
@@ -256,7 +258,7 @@ async def test_a_flooding_ru_is_muted_while_the_others_trade(kind, prepare, capl
     }
     async with market_of(run) as market, logged_in(run, broker.start().url, "ru4") as (link, prefix):
         # The flood keeps this process busy, and a party that lost its connection would never see it.
-        market.start(broker.url, "sfc", "grid", "ru1", "ru2", "ru3", keepalive=600)
+        market.start(broker.url, "sfc", "grid", "ru1", "ru2", "ru3", stay_connected=True)
         sfc, grid = market.agents["sfc"], market.agents["grid"]
         await market.until(lambda: all(agent.sent for agent in market.agents.values()))
 

@@ -5,7 +5,6 @@ import itertools
 import socket
 import time
 from contextlib import ExitStack, asynccontextmanager, suppress
-from dataclasses import replace
 
 import commonwatt
 from commonwatt.agents.address import parse_addresses
@@ -18,6 +17,7 @@ from commonwatt.simulation.enrolment import enrol
 from commonwatt.simulation.results import write_results
 from tests.support.bench import Bench, Cast
 from tests.support.mosquitto import free_port
+from tests.support.wire import long_lived
 
 
 class Nats:
@@ -108,14 +108,13 @@ class Market:
     def __init__(self, run):
         self.run, self.agents, self.tasks = run, {}, {}
 
-    def start(self, url, *parties, keepalive=None, **options):
-        """`keepalive` replaces the one that follows from the timeout, which a busy process can miss."""
+    def start(self, url, *parties, stay_connected=False, **options):
         addresses = parse_addresses([url]) if isinstance(url, str) else url
         for party in parties or ("sfc", "grid", *self.run.manifest.names):
             if party not in self.agents:
                 agent = self.agents[party] = open_party(self.run.party(party).path, **options)
-                if keepalive:
-                    agent._login = replace(agent._login, keepalive=keepalive)
+                if stay_connected:
+                    agent._login = long_lived(agent._login)
                 self.tasks[party] = asyncio.create_task(event_loop.play(agent, addresses))
 
     async def until(self, condition):

@@ -16,6 +16,11 @@ from commonwatt.protocol import topics
 from commonwatt.simulation.enrolment import enrol
 
 
+def long_lived(login):
+    """For a connection that must stay up: a busy process can miss the keepalive that a short timeout brings."""
+    return replace(login, keepalive=600)
+
+
 class Puppet:
     """A party's real login, with the test in place of its state machine."""
 
@@ -55,6 +60,8 @@ class Stage:
 
     def start(self, *parties, **options):
         agents = [open_party(self.run.party(party).path, **options) for party in parties]
+        for agent in agents:
+            agent._login = long_lived(agent._login)
         self.tasks.update(zip(parties, event_loop.start(agents, self.addresses), strict=True))
 
     async def stop(self, *parties):
@@ -62,7 +69,7 @@ class Stage:
 
     async def puppet(self, party):
         folder = self.run.party(party)
-        login = replace(login_of(folder.party(), folder.secrets()), will=None)
+        login = replace(long_lived(login_of(folder.party(), folder.secrets())), will=None)
         link = await self._stack.enter_async_context(connect(self.addresses[0], login, Counter()))
         return Puppet(party, link, topics.prefix(self.terms.community))
 
