@@ -11,7 +11,11 @@ from commonwatt.errors import InputError
 
 def series(
     file: Annotated[
-        Path, typer.Argument(help="A CSV, workbook, JSON, NEM12 or Green Button file.", readable=False)
+        list[Path],
+        typer.Argument(
+            help="A CSV, workbook, JSON, NEM12, Green Button or ENTSO-E file; or a zip, a folder or several files.",
+            readable=False,
+        ),
     ],
     column: Annotated[
         list[str] | None,
@@ -54,7 +58,7 @@ def series(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON value.")] = False,
 ) -> None:
-    """Show how one data file is read. Each option up to --block is also a key of a scenario's file table."""
+    """Show how a data file is read. Each option up to --block is also a key of a scenario's file table."""
     from pydantic import TypeAdapter, ValidationError
 
     from commonwatt.series import Kind, Source
@@ -68,7 +72,7 @@ def series(
     try:
         source = Source.model_validate(
             {
-                "file": str(file),
+                "file": list(map(str, file)) if len(file) > 1 else str(file[0]),
                 "column": column or None,
                 "unit": unit,
                 "scale": scale,
@@ -98,13 +102,16 @@ def series(
     typer.echo(json.dumps(found.fields) if as_json else found.text)
 
 
-def _write_page(path: Path, page: str, data: Path) -> None:
+def _write_page(path: Path, page: str, data: list[Path]) -> None:
     from commonwatt.output import atomic
 
     try:
         if path.is_dir():
             raise InputError(f"--plot: {path} is a folder; name a file, such as plot.html")
-        if path.exists() and (path.samefile(data) or path.suffix.lower() not in (".html", ".htm")):
+        if path.exists() and (
+            any(each.exists() and path.samefile(each) for each in data)
+            or path.suffix.lower() not in (".html", ".htm")
+        ):
             raise InputError(
                 f"--plot: {path} exists and is not an earlier page; name another, such as plot.html"
             )

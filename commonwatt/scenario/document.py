@@ -17,6 +17,20 @@ from commonwatt.series.text import WESTERN, decode, guess_encoding, naming, prin
 log = logging.getLogger("commonwatt.scenario")
 
 PAPER = Path(__file__).with_name("paper.toml")
+_MOST_PARTS = 32
+_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:[ \t]*+{_PART}[ \t]*+\.){{{_MOST_PARTS}}}", re.M)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """As `tomllib.loads`, whose memory grows with the square of a key's parts."""
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.end()) + 1
+        raise InputError(f"line {line}: a key has more than {_MOST_PARTS} dotted parts, the limit")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("not valid TOML: nested too deeply") from None
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -32,9 +46,8 @@ def read_document(path: Path) -> dict[str, Any]:
     with naming(str(path)):
         text = re.sub(r"\r\n?", "\n", decode(data, encoding := guess_encoding(data)))
     try:
-        document = tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"{path}: not valid TOML: nested too deeply") from None
+        with naming(str(path)):
+            document = parse_toml(text)
     except ValueError as error:
         hint = _hint(text, str(error)) + ("; it is not UTF-8, so save it as that" * (encoding == WESTERN))
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
@@ -82,6 +95,8 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         if not isinstance(dotted, str):
             raise InputError(f"{dotted!r}: a key should be text, such as 'sfc.demand'")
         *path, key = dotted.split(".")
+        if len(path) > 10 * _MOST_PARTS:  # A name may hold dots.
+            raise InputError(f"{dotted[:40]}...: has too many dotted parts to be a key")
         for table in _tables(changed, path, dotted):
             if value is None:
                 table.pop(key, None)

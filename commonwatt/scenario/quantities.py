@@ -1,7 +1,7 @@
 """From a number, a list, a draw, a file or a pandas Series to one value per slot."""
 
 import reprlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from commonwatt.series.indexed import Indexed
 
 _DRAWS = ("uniform", "loguniform")
 _SERIES_KEYS = ("series", "unit", "scale", "timezone", "stamp", "cumulative", "gaps", "date_order")
+_CHARGES = ("add", "tax")
+_MOST_ADDED = 8
 _MOST_KEPT = 4_000_000
 """Values. A study sends them to the process of each run."""
 
@@ -101,6 +103,8 @@ class Quantities:
                 return self._series({"series": value}, rule, place)
             if not isinstance(value, dict):
                 return np.array([_number(value, rule)])
+            if value.keys() & _CHARGES:
+                return self._charged(value, rule, place, shape)
             if value.keys() & _DRAWS:
                 return self._draw(value, rule, shape)
             if "series" in value:
@@ -112,6 +116,36 @@ class Quantities:
             for problem in error.problems:
                 self._problems.add(place, problem)
         return None
+
+    def _charged(self, table: dict[str, Any], rule: Rule, place: str, shape: tuple[int, ...]) -> Array | None:
+        """A price, plus `add`, and then `tax` per cent on both."""
+        if rule.kind != "price":
+            raise _Bad("only a price takes `add` and `tax`")
+        if not (rest := {key: value for key, value in table.items() if key not in _CHARGES}):
+            raise _Bad('`add` and `tax` need a price to start from, as in { file = "spot.xml", add = 14.2 }')
+        if place.count(" add") >= _MOST_ADDED:
+            raise _Bad(f"`add` is nested more than {_MOST_ADDED} deep")
+        base = self._resolve(rest, rule, place, shape)
+        added = self._resolve(table.get("add", 0), rule, f"{place.rstrip()} add", shape)
+        tax = table.get("tax", 0)
+        if isinstance(tax, bool) or not isinstance(tax, int | float) or not -100 < tax <= 1000:
+            raise _Bad(f"tax: should be per cent, above -100 and at most 1000, not {reprlib.repr(tax)}")
+        if base is None or added is None:
+            return None
+        values = (base + added) * (1 + tax / 100)
+        if (outside := rule.outside(values)).size:
+            raise _Bad(
+                f"with `add` and `tax` it comes to {values.flat[outside[0]]:g}; it should be {rule.wanted}"
+            )
+        if series := self.readings.get(place.strip()):
+            steps = " and ".join(["`add`"] * ("add" in table) + [f"{tax:g}% tax"] * ("tax" in table))
+            doubt = [f"`tax` is in per cent, so {tax:g} is not {100 * tax:g}%"] * (0 < tax < 1)
+            self.readings[place.strip()] = replace(
+                series,
+                description=f"{series.description}; with {steps}, mean {values.mean():,.4f} cents per kWh",
+                warnings=(*series.warnings, *doubt),
+            )
+        return values
 
     def _list(self, values: list[Any] | Array, rule: Rule) -> Array | None:
         if isinstance(values, np.ndarray) and not rule.outside(values).size:
@@ -166,7 +200,7 @@ class Quantities:
         if (outside := rule.outside(series.values)).size:
             when = self._calendar.local(int(outside[0])).isoformat()
             raise _Bad(
-                f"{source.file} gives {series.values[outside[0]]:g} at {when}; it should be {rule.wanted}"
+                f"{source.label} gives {series.values[outside[0]]:g} at {when}; it should be {rule.wanted}"
             )
         self.readings[place.strip()] = series
         return series.values

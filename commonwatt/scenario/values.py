@@ -11,6 +11,7 @@ from commonwatt.scenario.tables import QUANTITIES
 from commonwatt.series.cells import Cell, classify
 from commonwatt.series.indexed import Indexed, Moments, Times
 
+_QUANTITIES = QUANTITIES | {"add"}
 _DEEPEST = 12
 """No key lies deeper."""
 
@@ -28,9 +29,9 @@ def plain(value: Any, key: object = None, depth: int = 0) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain(each, None, depth + 1) for each in value]
     if pandas := sys.modules.get("pandas"):
-        value = _from_pandas(value, key in QUANTITIES or key == "series", pandas)
+        value = _from_pandas(value, key in _QUANTITIES or key == "series", pandas)
     if isinstance(value, np.ndarray):
-        if key in QUANTITIES and value.ndim == 1 and value.dtype.kind in "iuf":
+        if key in _QUANTITIES and value.ndim == 1 and value.dtype.kind in "iuf":
             return _floats(value)
         return plain(list(value) if value.ndim else value.flat[0], None, depth + 1)
     if isinstance(value, np.datetime64):

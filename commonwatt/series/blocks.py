@@ -8,7 +8,7 @@ from commonwatt.series.formats.sheet import Sheet, check_blocks
 from commonwatt.series.table import counts_columns, is_aside
 
 _FOR_THE_WHOLE_FILE = (r"zone\b|\btimes?(tamps)? (are|in)\b", r"\bunits?\b|\beinheit|\bvalues (are )?in\b")
-_PAGE_OR_DATE = re.compile(r"\d+[-/.:]\d[-/.:\d]*|\b(page|seite|pagina) \d.*", re.I)
+PAGE_OR_DATE = re.compile(r"\d+[-/.:]\d[-/.:\d]*|\b(page|seite|pagina) \d.*", re.I)
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _SMALL_NUMBERS = re.compile(r"(?:-?\d{1,7}(?:\.\d{1,20})?(?:\0+|$))+")
 
@@ -50,8 +50,8 @@ def split_blocks(sheet: Sheet) -> list[Sheet]:
 
 def continues(first: Sheet, later: Sheet) -> bool:
     """Is a block with the same heading more of the first, as pages and joined downloads are?"""
-    known = {_PAGE_OR_DATE.sub("", line) for line in first.title}
-    return all(is_aside([line]) or _PAGE_OR_DATE.sub("", line) in known for line in later.title)
+    known = {PAGE_OR_DATE.sub("", line) for line in first.title}
+    return all(is_aside([line]) or PAGE_OR_DATE.sub("", line) in known for line in later.title)
 
 
 def _has_no_stamps(rows: list[list[str]]) -> bool:

@@ -1,8 +1,10 @@
 """Energy from the readings of a cumulative counter."""
 
 import math
+import re
 from bisect import bisect_right
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +18,16 @@ _JUMP_KW = 50  # below this, a surge that stays may be a car that charges
 _LOOK_AHEAD = 500  # changes of reading within which a dip must end
 
 
+def runs_backwards(name: str, readings: NDArray[np.float64]) -> bool:
+    """A net register falls when the home exports, and that is no fault to be bridged."""
+    if not re.match(r"net(?![a-z])(?!.*(import|export|lever|afname|inject))", name, re.I):
+        return False
+    before, after = readings[:-1], readings[1:]
+    return bool(((after < before) & (np.abs(after) > np.abs(before) / 4) & (before != 0)).any())
+
+
 def energy_between(
-    times: Seconds, readings: NDArray[np.float64], to_kwh: float, lines: Seconds, remarks: Remarks
+    times: Seconds, readings: NDArray[np.float64], to_kwh: float, lines: NDArray[Any], remarks: Remarks
 ) -> NDArray[np.float64]:
     """What was counted between each reading and the next; NaN where that cannot be known."""
     _warn_of_long_silence(np.diff(times), lines, remarks)
@@ -133,7 +143,7 @@ class _Counter:
         self.readings[inside] = line.clip(*self.readings[ends])
 
 
-def _warn_of_long_silence(spans: Seconds, lines: Seconds, remarks: Remarks) -> None:
+def _warn_of_long_silence(spans: Seconds, lines: NDArray[Any], remarks: Remarks) -> None:
     row = int(spans.argmax())
     if spans[row] > max(3 * HOUR, 6 * float(np.median(spans))):
         remarks.warnings.append(

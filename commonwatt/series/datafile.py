@@ -3,30 +3,40 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 from commonwatt.errors import InputError
-from commonwatt.series.blocks import continues, split_blocks
+from commonwatt.series.blocks import PAGE_OR_DATE, continues, split_blocks
 from commonwatt.series.cells import Cell
-from commonwatt.series.formats import read_bytes, read_text
-from commonwatt.series.formats.sheet import Sheet
+from commonwatt.series.formats import read_text
+from commonwatt.series.formats.nem12 import is_western
+from commonwatt.series.formats.sheet import NoData, Sheet
 from commonwatt.series.formats.workbook import is_workbook, read_workbook
+from commonwatt.series.selection import Sides
 from commonwatt.series.source import Remarks, Source
 from commonwatt.series.table import NoNumbers, Table
 from commonwatt.series.text import WESTERN, code_page, decode, fold, guess_encoding, listing, quote
 
 _SUMMARY = 5  # a block with this many times fewer rows than another only sums it up
+_OTHER_FORMATS = {b"\x1f\x8b": "a gzip archive", b"%PDF": "a PDF", b"PAR1": "a Parquet file"}
 
 
 class DataFile:
-    def __init__(self, path: Path) -> None:
-        self._data = read_bytes(path)
-        self.size = len(self._data)
-        self._book = None
-        if is_workbook(self._data):
-            self._book = [_Page([sheet]) for sheet in read_workbook(self._data)]
-        self._encoding = guess_encoding(self._data) if self._book is None else ""
+    def __init__(self, data: bytes) -> None:
+        self._data = data
         self._texts: dict[object, _Page] = {}
+
+    @cached_property
+    def _book(self) -> "list[_Page] | None":
+        if not self._data or self._data.isspace():
+            raise NoData("is empty")
+        for start, kind in _OTHER_FORMATS.items():
+            if self._data.startswith(start):
+                raise InputError(f"is {kind}; save it as CSV or as a plain xlsx workbook")
+        return [_Page([sheet]) for sheet in read_workbook(self._data)] if is_workbook(self._data) else None
+
+    @cached_property
+    def _encoding(self) -> str:
+        return guess_encoding(self._data)
 
     def table(self, source: Source, remarks: Remarks) -> Table:
         """`source` names at most one column."""
@@ -38,9 +48,9 @@ class DataFile:
             encoding = code_page(
                 self._data, map(str, (source.column, source.time_column, source.block, *kept))
             )
-        key = encoding, source.decimal == ","
+        key = encoding, source.decimal == ",", (western := is_western(source.timezone))
         if key not in self._texts:
-            self._texts[key] = _Page(read_text(decode(self._data, encoding), source.decimal))
+            self._texts[key] = _Page(read_text(decode(self._data, encoding), source.decimal, western))
         page = self._texts[key]
         if source.sheet is not None and (source.block is not None or len(page.blocks) == 1):
             raise InputError("is not a workbook, so it has no sheets; leave out `sheet`")
@@ -52,26 +62,28 @@ class _Page:
 
     def __init__(self, sheets: list[Sheet]) -> None:
         self._sheets = sheets
+        self._tables: dict[str | int | None, list[Table]] = {}
+        self._sides: dict[Table, Sides] = {}
         self.name = sheets[0].name if sheets else ""
 
     @cached_property
     def blocks(self) -> list[Table]:
+        """A sheet that is listed twice has two numbers."""
         sheets = [block for sheet in self._sheets for block in split_blocks(sheet)]
-        blocks = []
-        for sheet in sheets:
+        tables = {}
+        for sheet in {id(sheet): sheet for sheet in sheets}.values():
             with suppress(NoNumbers):
-                blocks.append(Table(sheet))
-        if not blocks:
+                tables[id(sheet)] = Table(sheet)
+        if not (blocks := [tables[id(sheet)] for sheet in sheets if id(sheet) in tables]):
             raise NoNumbers
         return blocks
 
-    @cached_property
-    def _joined(self) -> list[Table]:
+    def _joined(self, blocks: list[Table]) -> list[Table]:
         """The blocks, with those that continue an earlier one added to it."""
         groups: list[list[Table]] = []
         latest: dict[tuple[str, ...], list[Table]] = {}
-        for block in self.blocks:
-            heading = (*block.names, *block.units, str(block.declared.unit))
+        for block in dict.fromkeys(blocks):
+            heading = (*block.names, *block.units, str(block.declared.units[:1]))
             if (
                 heading in latest
                 and not block.declared.channel
@@ -92,13 +104,16 @@ class _Page:
             replace(first, rows=rows + group[-1].below, lines=lines + lines[-1:] * len(group[-1].below))
         )
         table.joined = self._choices(group)
+        table.left_out = next((block.left_out for block in group if block.left_out), "")
         table.remarks.notes.append(
             f"{len(group):,} blocks with one heading are read as one (`block` picks one)"
         )
         return table
 
     def table(self, wanted: str | int | None, source: Source, remarks: Remarks) -> Table:
-        tables = self._joined if wanted is None else self._titled(wanted)
+        if wanted not in self._tables:
+            self._tables[wanted] = self._joined(self.blocks if wanted is None else self._titled(wanted))
+        tables = self._tables[wanted]
         named = [table for table in tables if table.matching(str(source.column))]
         channels = all(table.declared.channel for table in tables)
         if not named and source.column is not None and channels:
@@ -117,7 +132,16 @@ class _Page:
             remarks.warnings.append(
                 f"only the longest block is read; `block` picks another: {self._choices(others)}"
             )
-        return largest
+        if largest not in self._sides:
+            self._sides[largest] = Sides(largest)
+        table = self._sides[largest].meant(source)
+        if table.left_out and wanted is None:
+            only = f"block = {self.blocks.index(largest) + 1}" if largest in self.blocks else "`block`"
+            raise InputError(
+                f"{table.left_out}. If they belong to the table, give each a stamp that can be read; "
+                f"if they do not, set {only}"
+            )
+        return table
 
     def _titled(self, wanted: str | int) -> list[Table]:
         """By number, by a whole line of the title, or by a part of one."""
@@ -129,17 +153,19 @@ class _Page:
         )
         if not found or (key.isdigit() and len(key) < 3 and int(key) > len(self.blocks)):
             raise InputError(
-                f"has no block {quote(wanted)}; set `block` to one of {self._choices(self.blocks)}"
+                f"has no block {quote(wanted)}; set `block` to one of {self._choices(list(dict.fromkeys(self.blocks)))}"
             )
         return found
 
     def _choices(self, tables: list[Table]) -> str:
         """Each by its number, and by what sets it apart."""
         common = set.intersection(*(set(block.sheet.title) for block in self.blocks))
-        numbers = {id(block.rows[0]): number for number, block in enumerate(self.blocks, 1)}
+        numbers = {id(block.rows[0]): number for number, block in reversed(list(enumerate(self.blocks, 1)))}
 
         def show(table: Table) -> str:
             own = [line for line in table.sheet.title if line not in common] or [", ".join(table.names)]
+            if table.joined:  # Its number would pick only the first of its blocks.
+                return f"{quote(PAGE_OR_DATE.split(own[0])[0], 100)} (several blocks, from line {table.lines[0]})"
             return f"{numbers[id(table.rows[0])]} ({quote(' / '.join(own), 100)}, line {table.lines[0]})"
 
         return listing(map(show, tables))
@@ -163,7 +189,7 @@ def _worksheet(pages: list[_Page], source: Source) -> _Page:
         with suppress(InputError):  # a cover page
             filled += [page] if page.blocks else []
     if not filled:
-        raise InputError("no sheet holds rows of numbers")
+        raise NoData("no sheet holds rows of numbers")
     filled = [p for p in filled if any(t.matching(str(source.column)) for t in p.blocks)] or filled
     filled = [p for p in filled if any(Cell.DATE in t.kinds and len(t.rows) > 1 for t in p.blocks)] or filled
     if len(filled) > 1:

@@ -50,6 +50,7 @@ def _interval_label(name: str) -> int | None:
     """Seconds after midnight for a heading such as 0:30 or 00:00-00:30; the number for one such as H12."""
     text = re.sub(r"[(\[].*|k?wh?$", "", name, flags=re.I).strip()
     if (parts := split_stamp(text)) and not parts[0].date:
-        return seconds_of_day(parts[0].clock)
+        seconds = seconds_of_day(parts[0].clock)
+        return seconds if seconds is not None and seconds <= DAY else None
     match = re.fullmatch(r"(?:h|he|hh|hr|hour|p|sp|period|interval|kwh)?[ _]?([0-9]{1,3})h?", text, re.I)
     return int(match[1]) if match else None

@@ -70,7 +70,7 @@ class Indexed:
 def _whole(indexed: Indexed, label: str, source: Source, kind: Kind, zone: ZoneInfo, step: int) -> FileSeries:
     remarks = Remarks()
     unit = _unit(indexed.name, label, source, kind, remarks)
-    column = Column(indexed.name, label, (), _numbers(indexed.values) * source.scale, unit, False, False)
+    column = Column(indexed.name, label, (), _numbers(indexed.values) * source.scale, unit, False, None)
     timeline = build_timeline(_timing(indexed, source, remarks), source, zone, remarks)
     rows = np.arange(1, len(column.values) + 1)
 

@@ -2,19 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
-from commonwatt.series.counters import energy_between
+from commonwatt.series.counters import energy_between, runs_backwards
 from commonwatt.series.source import Remarks, Source
-from commonwatt.series.timeline import Timeline, spacing, usual_step
+from commonwatt.series.stamps import NO_END
+from commonwatt.series.timeline import Timeline, is_regular, spacing, usual_step
 from commonwatt.series.units import Unit
+from commonwatt.series.weeks import MONDAY
 from commonwatt.series.zones import DAY, HOUR, Seconds, local, standard_time, zone_changing_at
 from commonwatt.words import counted
 
 Index = NDArray[np.intp]
+Lines = NDArray[Any]
+"""Where each value is, for messages: a number or, among several files, a text such as "7 of may.csv"."""
+Advice = Callable[[int, int, bool], str | None]
+"""On two values for one time, which may agree. None if nothing tells them apart."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Column:
     values: NDArray[np.float64]  # as written, times `scale`; NaN where missing
     unit: Unit
     assumed: bool  # neither the file nor the user gave the unit
-    counter: bool  # the file's format says that these are a counter's readings
+    counter: bool | None  # whether the file's format says that these are a counter's readings
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,9 @@ class Intervals:
     start: Seconds
     end: Seconds
     values: NDArray[np.float64]  # NaN where missing
-    lines: NDArray[np.int64]
+    lines: Lines
     amounts: bool  # values add up over time, like energy; otherwise they are levels, like prices
+    endless: bool = False  # the last lasts through any run
 
     @property
     def step(self) -> int:
@@ -50,7 +59,7 @@ class Intervals:
 
 
 def in_sequence(
-    column: Column, lines: Seconds, start: int, step: int, source: Source, remarks: Remarks
+    column: Column, lines: Lines, start: int, step: int, source: Source, remarks: Remarks
 ) -> Intervals:
     """Rows without stamps, one a slot."""
     times = start + step * np.arange(len(lines), dtype=np.int64)
@@ -61,30 +70,41 @@ def in_sequence(
 
 def on_timeline(
     column: Column,
-    lines: Seconds,
+    lines: Lines,
     timeline: Timeline,
     source: Source,
     alone: int,
-    tell_apart: Callable[[int, int, bool], str | None],
+    advice: Advice,
     remarks: Remarks,
 ) -> Intervals:
-    """`alone` is the length of a lone row. `tell_apart` advises on two rows for one time, whose values may agree."""
+    """`alone` is the length of a lone row."""
+    if timeline.weekdays is not None:
+        return _week(column, lines, timeline, source, alone, advice, remarks)
     timeline = _with_renamed_hour(timeline, column.values)
     rows = _existing(column, lines, timeline, remarks)
     rows = rows[np.argsort(timeline.start[rows], kind="stable")]
-    rows = _distinct(rows, column, lines, timeline, tell_apart, remarks)
+    rows = _distinct(rows, column, lines, timeline, advice, remarks)
     times, values, lines = timeline.start[rows], column.values[rows], lines[rows]
     _warn_of_unread_clock_change(timeline, rows, lines, remarks)
+    rates = column.unit.measure not in ("energy", "power") and not source.cumulative
+    length = None if timeline.length is None else timeline.length[rows]
+    if rates and timeline.in_force:
+        length = NO_END - times
+    if length is not None and (endless := times + length > NO_END - 2 * DAY).any():
+        if not rates:
+            raise InputError(f"line {lines[endless.argmax()]}: has no end, as only a price may; correct it")
+        return _with_no_end(column, times, length, values, lines, remarks)
     if source.cumulative:
-        if timeline.length is not None and (source.stamp == "end" or column.counter):
-            times = times + timeline.length[rows]
+        if length is not None and (source.stamp == "end" or column.counter):
+            times = times + length
         return _from_counter(column, times, values, lines, remarks)
-    if timeline.length is not None:
-        ends = times + timeline.length[rows]
-        _refuse_overlaps(times, ends, lines)
-        return _converted(column, times, ends, values, lines)
+    if length is not None:
+        _refuse_overlaps(times, times + length, lines)
+        return _converted(column, times, times + length, values, lines)
     timeline = _which_end(timeline, rows, source, remarks)
     times = _on_grid(times, timeline.clock[rows], timeline.ending, column.unit.measure == "power", remarks)
+    if rates and timeline.repeats == "daily" and not is_regular(times):
+        return _round_the_clock(column, times, values, lines, timeline.ending)
     lengths = spacing(-times[::-1], alone)[::-1] if timeline.ending else spacing(times, alone)
     if (sizes := np.unique(lengths))[-1] > 1.5 * sizes[0]:
         remarks.notes.append(f"rows last from {sizes[0] / 60:g} to {sizes[-1] / 60:g} minutes")
@@ -92,8 +112,80 @@ def on_timeline(
     return _converted(column, starts, starts + lengths, values, lines)
 
 
+def _week(
+    column: Column,
+    lines: Lines,
+    timeline: Timeline,
+    source: Source,
+    alone: int,
+    advice: Advice,
+    remarks: Remarks,
+) -> Intervals:
+    """Each day is a typical day of its own: what runs past its midnight is for its own first hours."""
+    assert timeline.weekdays is not None
+    days, said = [], Remarks()
+    for day in range(7):
+        rows = (timeline.weekdays >> day & 1) > 0
+        if not rows.any():
+            continue
+        own, index = replace(timeline.take(rows), repeats="daily", weekdays=None), np.flatnonzero(rows)
+        values = replace(column, values=column.values[rows])
+        track = on_timeline(values, lines[rows], own, source, alone, partial(_among, index, advice), said)
+        for shift in (-DAY, 0, DAY):
+            start, end = (np.clip(times + shift, 0, DAY) for times in (track.start, track.end))
+            share = (end - start) / (track.end - track.start) if track.amounts else 1
+            midnight = MONDAY + day * DAY
+            laid = replace(track, start=midnight + start, end=midnight + end, values=track.values * share)
+            days.append(laid.take(end > start))
+    week = concatenated(days)
+    _refuse_overlaps(week.start, week.end, week.lines)
+    remarks.extend(Remarks(list(dict.fromkeys(said.notes)), list(dict.fromkeys(said.warnings))))
+    return week
+
+
+def _among(rows: Index, advice: Advice, a: int, b: int, agree: bool) -> str | None:
+    return advice(int(rows[a]), int(rows[b]), agree)
+
+
+def concatenated(parts: list[Intervals]) -> Intervals:
+    start, end, values, lines = (
+        np.concatenate([getattr(part, field) for part in parts])
+        for field in ("start", "end", "values", "lines")
+    )
+    return Intervals(start, end, values, lines, parts[0].amounts)
+
+
+def _round_the_clock(
+    column: Column, times: Seconds, values: NDArray[np.float64], lines: Lines, ending: bool
+) -> Intervals:
+    """In a tariff of start times, each rate lasts until the next, and the last until the first begins again."""
+    edges = np.append(times[-1] - DAY, times) if ending else np.append(times, times[0] + DAY)
+    if ending and edges[0] == -DAY:  # The only end is 00:00.
+        edges += DAY
+    return _converted(column, edges[:-1], edges[1:], values, lines).take(edges[1:] > edges[:-1])
+
+
+def _with_no_end(
+    column: Column,
+    times: Seconds,
+    length: Seconds,
+    values: NDArray[np.float64],
+    lines: Lines,
+    remarks: Remarks,
+) -> Intervals:
+    """Such a rate lasts until the next. The last is given a usual length, until a run needs more."""
+    ends = times + length
+    endless = ends > NO_END - 2 * DAY
+    ends[:-1] = np.where(endless[:-1], times[1:], ends[:-1])
+    if endless[-1]:
+        ends[-1] = times[-1] + (usual_step(np.diff(times)) if len(times) > 1 else DAY)
+        remarks.notes.append(f"line {lines[-1]} has no end, so it lasts through any later run")
+    _refuse_overlaps(times, ends, lines)
+    return replace(_converted(column, times, ends, values, lines), endless=bool(endless[-1]))
+
+
 def _converted(
-    column: Column, start: Seconds, end: Seconds, values: NDArray[np.float64], lines: Seconds
+    column: Column, start: Seconds, end: Seconds, values: NDArray[np.float64], lines: Lines
 ) -> Intervals:
     unit = column.unit
     values = values * unit.factor
@@ -103,7 +195,7 @@ def _converted(
 
 
 def _from_counter(
-    column: Column, times: Seconds, values: NDArray[np.float64], lines: Seconds, remarks: Remarks
+    column: Column, times: Seconds, values: NDArray[np.float64], lines: Lines, remarks: Remarks
 ) -> Intervals:
     if column.unit.measure != "energy":
         raise InputError(
@@ -113,12 +205,16 @@ def _from_counter(
     times, values, lines = times[known], values[known], lines[known]
     if len(times) < 2:
         raise InputError("a cumulative counter needs at least two readings")
-    energy = energy_between(times, values, column.unit.factor, lines, remarks)
+    if runs_backwards(column.name, values):
+        times, values, lines = (each[values != 0] for each in (times, values, lines))
+        energy = np.diff(values)
+    else:
+        energy = energy_between(times, values, column.unit.factor, lines, remarks)
     return _converted(column, times[:-1], times[1:], energy, lines[1:])
 
 
 def _with_renamed_hour(timeline: Timeline, values: NDArray[np.float64]) -> Timeline:
-    """Some utilities call the hour after the clocks go forward 02:00, and have no 03:00."""
+    """Some utilities call the hour after the clocks go forward 02:00, and have no 03:00. Some write both."""
     renamed = timeline.skipped & ~np.isnan(values)
     others = timeline.start[~timeline.skipped & ~np.isnan(values)]
     if not renamed.any() or not len(others):
@@ -129,10 +225,27 @@ def _with_renamed_hour(timeline: Timeline, values: NDArray[np.float64]) -> Timel
             start = timeline.start + shift * renamed
             blank = np.isnan(values) & (timeline.skipped | np.isin(start, meant))
             return replace(timeline, start=start, skipped=blank)
+        if timeline.ending and _named_twice(timeline, values, renamed, meant):
+            start = timeline.start + shift * renamed
+            return replace(timeline, start=start, skipped=timeline.skipped & ~renamed)
     return timeline
 
 
-def _existing(column: Column, lines: Seconds, timeline: Timeline, remarks: Remarks) -> Index:
+def _named_twice(
+    timeline: Timeline, values: NDArray[np.float64], renamed: NDArray[np.bool_], meant: Seconds
+) -> bool:
+    """Is the interval that ends at the change there on both clocks? By the hour, equal values may be chance."""
+    twins = ~timeline.skipped & np.isin(timeline.start, meant)
+    pairs = (
+        set(zip(t.tolist(), v.tolist(), strict=True))
+        for t, v in ((meant, values[renamed]), (timeline.start[twins], values[twins]))
+    )
+    finer = bool((timeline.clock % HOUR).any())
+    by_chance = not finer and (values[1:] == values[:-1]).mean() > 0.1
+    return not (by_chance or (timeline.clock[renamed] % HOUR).any()) and next(pairs) <= next(pairs)
+
+
+def _existing(column: Column, lines: Lines, timeline: Timeline, remarks: Remarks) -> Index:
     """Rows in the hour that the clock skips are padding if empty; values there show a wrong zone."""
     filled = timeline.skipped & ~np.isnan(column.values)
     if filled.any():
@@ -152,38 +265,50 @@ def _existing(column: Column, lines: Seconds, timeline: Timeline, remarks: Remar
 
 
 def _distinct(
-    rows: Index,
-    column: Column,
-    lines: Seconds,
-    timeline: Timeline,
-    tell_apart: Callable[[int, int, bool], str | None],
-    remarks: Remarks,
+    rows: Index, column: Column, lines: Lines, timeline: Timeline, advice: Advice, remarks: Remarks
 ) -> Index:
     """Drop rows that merely repeat, as where two downloads overlap. Any other repeated time is an error."""
-    again = np.flatnonzero(np.diff(timeline.start[rows]) == 0)
-    if not len(again):
+    times, blank = timeline.start[rows], np.isnan(column.values[rows])
+    if np.diff(times).all():
         return rows
+    spare = blank & (np.isin(times, times[~blank]) | np.append(False, np.diff(times) == 0))
+    dropped, rows = rows[spare], rows[~spare]
+    again = np.flatnonzero(np.diff(timeline.start[rows]) == 0)
     first, second = rows[again], rows[again + 1]
-    same = np.isclose(column.values[first], column.values[second], rtol=0, atol=0, equal_nan=True)
+    if len(again):
+        _refuse_repeats(first, second, column, lines, timeline, advice)
+    dropped = np.append(dropped, second)
+    remarks.notes.append(
+        f"dropped {counted(len(dropped), 'row')} that repeat others, from line {lines[dropped.min()]}"
+    )
+    return np.delete(rows, again + 1)
+
+
+def _refuse_repeats(
+    first: Index, second: Index, column: Column, lines: Lines, timeline: Timeline, advice: Advice
+) -> None:
+    same = np.isclose(column.values[first], column.values[second], rtol=1e-12, atol=0)
+    if timeline.length is not None:
+        same &= timeline.length[first] == timeline.length[second]
     a, b = int(first[same.argmin()]), int(second[same.argmin()])
-    difference = tell_apart(a, b, bool(same.all()))
     at_night = timeline.on_wall and np.ptp(timeline.clock[first] % DAY) < HOUR
-    zone = zone_changing_at(int(timeline.clock[a]), forward=False) if at_night else None
-    if zone:
-        advice = f"clocks went back then, {_other_zone(timeline, zone)}"
-    elif difference:
-        advice = difference
+    if zone := zone_changing_at(int(timeline.clock[a]), forward=False) if at_night else None:
+        problem = f"clocks went back then, {_other_zone(timeline, zone)}"
+    elif difference := advice(a, b, bool(same.all())):
+        problem = difference
     elif timeline.repeats == "daily":
-        advice = 'add a column of dates, or set time_column = "none" to take one row a slot'
+        problem = (
+            "add a column of dates, or of days such as Mon-Fri; "
+            'or set time_column = "none" to take one row a slot'
+        )
     elif not same.all():
-        advice = "their values differ; remove one, or set `where`, `timezone` or `time_column`"
+        problem = "their values differ; remove one, or set `where`, `timezone` or `time_column`"
     else:
-        remarks.notes.append(f"dropped {counted(len(again), 'row')} that repeat others, from line {lines[b]}")
-        return np.delete(rows, again + 1)
-    raise InputError(f"lines {lines[a]} and {lines[b]} are for the same time: {advice}")
+        return
+    raise InputError(f"lines {lines[a]} and {lines[b]} are for the same time: {problem}")
 
 
-def _refuse_overlaps(start: Seconds, end: Seconds, lines: Seconds) -> None:
+def _refuse_overlaps(start: Seconds, end: Seconds, lines: Lines) -> None:
     if (empty := end <= start).any():
         raise InputError(f"line {lines[empty.argmax()]}: the end is not after the start; check `time_column`")
     if (overlap := end[:-1] > start[1:]).any():
@@ -193,7 +318,7 @@ def _refuse_overlaps(start: Seconds, end: Seconds, lines: Seconds) -> None:
         )
 
 
-def _warn_of_unread_clock_change(timeline: Timeline, rows: Index, lines: Seconds, remarks: Remarks) -> None:
+def _warn_of_unread_clock_change(timeline: Timeline, rows: Index, lines: Lines, remarks: Remarks) -> None:
     steps = np.diff(timeline.start[rows])
     if not timeline.on_wall or timeline.repeats != "never" or not len(steps):
         return

@@ -13,11 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
+from commonwatt.series.cells import Cell
+from commonwatt.series.counters import runs_backwards
 from commonwatt.series.intervals import Column, Intervals
+from commonwatt.series.numbered import field_named
 from commonwatt.series.source import Kind, Remarks, Source
 from commonwatt.series.table import Table
 from commonwatt.series.text import plain, quote, words
-from commonwatt.series.timing import is_time_field
 from commonwatt.series.units import Unit, names_a_price, sounds_like_price, unit_in
 from commonwatt.series.zones import DAY, HOUR
 from commonwatt.words import counted
@@ -32,6 +34,7 @@ _METER = _any_of(
     r"meter|m[åäæ]l[ea]r|mätar|z\w{1,2}hl|compteur|conta[dt]or|licznik|account|konto|kunde|klant|client|contra[ct]",
     r"nummer|n[uú]m[eé]ro|serial|#|code|\b(ean\d*|gsrn|mpr?[an]n?|esi ?id|icp|pod|pdl|prm|cups|malo|id|n[or°º])\b",
 )
+_QUALITY = _any_of(r"status|qualit|flag|estimat|type")
 _SOLAR = _any_of(r"solar|pv|produc|generat|yield|output|erzeug|ertrag")
 _LOAD = _any_of(r"load|consum|demand|import|usage|verbrauch")
 _USE = _any_of(
@@ -45,17 +48,19 @@ _REGISTER = _any_of(
 _COUNTER = _any_of(r"[ck]umul|counter|lifetime|register|meter.?reading|z.hler|stand\b|\bindex")
 _DAILY_COUNTER = _any_of(r"today|daily|\bday\b|heute|tages|vandaag|aujourd|\bjour|\bhoy|oggi|i ?dag")
 _PER_MWH = _any_of(r"\b(rrp|lb?mp|spp|hoep|pun|mcp|smp)\b")
-_BIDDING_ZONE = _any_of(r"(NO[1-5]|SE[1-4]|DK[12]|DE-LU)$")
+_BIDDING_ZONE = _any_of(r"(.*\.)?(NO[1-5]|SE[1-4]|DK[12]|DE-LU)$")
+_AREA = re.compile(r"(.*\.)?[A-Z]{2,3}([-_ ]?([A-Z]{2,4}|\d))?$")
 _WITH_TAX = _any_of(r"value (in|ex)c vat")
 _WHOLESALE = _any_of(
     r"spot|day.?ahead|intraday|wholesale|market|markt|marché|mercado|b[öo]e?rse|clearing|marginal|imbalance|pool",
     r"epex|entso|omie|aemo|ercot|caiso|pjm|settlement|system ?(buy|sell)? ?price|bidding|price ?area|\bmtu\b",
 )
 _RETAIL = _any_of(r"retail|tarif|import|export|feed|buy|sell|grid")
-# The most that a kWh plausibly costs, in whole units of a currency. For any other it is 20.
+_HOME_KW = 5  # the most that a home draws on average
+# The most that a kWh plausibly costs, in whole units of a currency.
 _DEAREST = (
     (r"[$€£]|eur|usd|gbp|aud|nzd|cad|chf|sgd|dollar|pound", 2),
-    (r"¥|jpy|huf|krw", 500),
+    (r"[¥円₩원]|jpy|huf|krw", 500),
     (r"₹|inr", 50),
 )
 
@@ -75,17 +80,46 @@ def is_identifier(table: Table, column: int) -> bool:
     )
 
 
+def names_meters(table: Table, column: int) -> bool:
+    """Does this column say whose rows they are, by its name or its numbers?"""
+    name, cells = words(table.names[column]), table.samples[column]
+    named = table.kinds[column] is Cell.TEXT and (_METER.search(name) or _IDENTIFIER.fullmatch(name))
+    return is_identifier(table, column) or bool(
+        named and not _QUALITY.search(name) and 2 * len(set(cells)) <= len(cells)
+    )
+
+
+def is_same_in_another_unit(table: Table, column: int, other: int) -> bool:
+    """Is one column ten, a hundred or a thousand times the other, row after row?"""
+    sizes = [
+        [
+            float(cell.replace(",", ".")) if re.fullmatch(r"-?\d{1,15}([.,]\d{1,20})?", cell, re.A) else 0
+            for cell in table.samples[c]
+        ]
+        for c in (column, other)
+    ]
+    powers = np.log10([a / b for a, b in zip(*sizes, strict=True) if a * b > 0])
+    if (
+        len(set(sizes[0])) < 4
+        or len(powers) < 3
+        or re.search(r"cost|kosten|amount", table.names[other], re.I)
+    ):
+        return False
+    power = round(float(np.median(powers)))
+    return power != 0 and float((np.abs(powers - power) < 0.01).mean()) > 0.8
+
+
 def is_key(table: Table, column: int) -> bool:
     """Does this column only number or date the rows?"""
     name, first = table.names[column], table.samples[column][:3]
     if not name:
         return column == 0 and any(table.names) and first in (["0", "1", "2"], ["1", "2", "3"])
-    if re.match(r"(day|tag)\b", name, re.I) and is_time_field(name):  # or the register beside "Night"
+    if re.match(r"(day|tag)\b", name, re.I) and field_named(name):  # or the register beside "Night"
         days = [
             int(day[1]) for cell in table.samples[column] if (day := re.fullmatch(r"(\d{1,5})([.,]0)?", cell))
         ]
         return len(days) == len(table.samples[column]) and (0 < max(days) <= 31 or days == sorted(days))
-    return is_time_field(name) or bool(_IDENTIFIER.fullmatch(words(name)))
+    return bool(field_named(name) or _IDENTIFIER.fullmatch(words(name)))
 
 
 def unit_of_last_column(table: Table, column: int) -> Unit | None:
@@ -103,6 +137,8 @@ def unit_of_last_column(table: Table, column: int) -> Unit | None:
 
 def holds_prices(table: Table, name: str, values: NDArray[np.float64]) -> bool:
     """For a column with no unit, read on its own. "Low tariff" may head a price, or what was used at it."""
+    if _is_of_an_area(table, name):
+        return True
     name = words(name)
     if re.fullmatch(r"values?|wert|valore?|valeur|waarde", name, re.I) and table.width < 12:
         around = [" ".join(row) for row in table.above if len(row) == 1]
@@ -129,6 +165,24 @@ def holds_prices(table: Table, name: str, values: NDArray[np.float64]) -> bool:
     return not register
 
 
+def _is_of_an_area(table: Table, name: str) -> bool:
+    """A column named after a market's area, as "perArea.FI" is, among words of prices and of none of volumes."""
+    around = words(" ".join([name, *table.sheet.title, *table.surroundings]))
+    priced = names_a_price(around) or re.search(r"currency", around, re.I)
+    code = _AREA.match(name) and not _SOLAR.search(name) and not _REGISTER.fullmatch(name)
+    return bool(
+        code
+        and (_WHOLESALE.search(around) or "area" in around.lower().split())
+        and priced
+        and not _USE.search(around)
+    )
+
+
+def is_named_solar(name: str) -> bool:
+    """ "Load without PV" is not."""
+    return bool(_SOLAR.search(words(name))) and not _LOAD.search(words(name))
+
+
 def guess_kind(column: Column, intervals: Intervals) -> Kind:
     """For a file read on its own. Solar is what is named so, or what is often idle."""
     if not intervals.amounts:
@@ -136,7 +190,7 @@ def guess_kind(column: Column, intervals: Intervals) -> Kind:
     name = words(column.name)
     other = _LOAD.search(name) or _USE.search(name) or _REGISTER.search(name)
     idle = float((intervals.values <= 0).mean()) > 0.3
-    return "generation" if _SOLAR.search(name) or (idle and not other) else "energy"
+    return "generation" if is_named_solar(name) or (idle and not other) else "energy"
 
 
 def without_negatives(intervals: Intervals, kind: Kind, start: int, end: int, remarks: Remarks) -> Intervals:
@@ -197,12 +251,24 @@ def is_counter(column: Column, intervals: Intervals, stamped: bool, remarks: Rem
     """Adding up the readings of a counter is wrong by orders of magnitude, so ask unless the file says."""
     values = intervals.values[~np.isnan(intervals.values)]
     trend, name = _trend(values), words(column.name)
-    if not intervals.amounts or (column.unit.measure == "power" and not (trend.high and trend.rises > 12)):
+    if (
+        column.counter is False
+        or not intervals.amounts
+        or (column.unit.measure == "power" and not (trend.high and trend.rises > 12))
+    ):
         return False
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     climbs = trend.steady and trend.rises >= 3 * trend.falls and rises >= 3 * falls and trend.rises > 0
-    if column.counter and (climbs or trend.high or not falls):
+    if column.counter and intervals.step >= DAY and rises < 6 * (1 + falls):  # Bills are often labelled so.
+        doubt = (
+            f"the file calls {column.label} a counter, yet its few values could be bills; set `cumulative`"
+        )
+        if np.nanmax(intervals.levels) < _HOME_KW:
+            raise InputError(doubt)
+        remarks.warnings.append(doubt)
+    net = runs_backwards(column.name, values) and np.abs(values).min() > 10 * np.abs(steps).max()
+    if column.counter and (climbs or trend.high or net or not falls):
         return True
     problem = (
         f"{column.label} keeps rising, like a meter's counter; set cumulative = true or cumulative = false"
@@ -227,7 +293,7 @@ def check_unit(
     sizes, unit, priced = np.abs(levels), column.unit, column.unit.measure == "price"
     peak = float(sizes.max())
     if not source.unit and abs(source.scale) == 1 and (column.assumed or unit.loose):
-        titles = [PurePath(source.file).stem.replace("-", " ")]
+        titles = [PurePath(source.label).stem.replace("-", " ")]
         titles += (row[0][:300] for row in table.above if len(row) == 1)
         hint, matters = _other_unit(column, titles, peak, intervals.step)
         if matters:
@@ -246,7 +312,7 @@ def check_unit(
             remarks.warnings.append(f"{remark}, but {hint}")
         else:
             remarks.notes.append(remark)
-    if priced and peak > 0 and not 1 <= np.quantile(sizes, 0.9) <= 1000:
+    if priced and peak > 0 and not 1 <= np.quantile(sizes, 0.9) <= 100 * max(10, _dearest(unit, 10)):
         remarks.warnings.append(
             f"read as {unit.name}, prices average {sizes.mean():,.4g} cents per kWh; check `unit`"
         )
@@ -254,6 +320,10 @@ def check_unit(
         remarks.warnings.append(
             f"read as {unit.name}, power peaks at {peak:,.4g} kW, unlike a building's; check `unit`"
         )
+
+
+def _dearest(unit: Unit, otherwise: int) -> int:
+    return next((most for money, most in _DEAREST if re.search(money, unit.name, re.I)), otherwise)
 
 
 def _other_unit(column: Column, titles: list[str], peak: float, step: int) -> tuple[str, bool]:
@@ -290,14 +360,18 @@ def _doubt_of_price(table: Table, column: Column, cents: NDArray[np.float64], ti
     usual, high = np.quantile(sizes, (0.5, 0.9))
     average = f"prices would average {cents.mean():,.4g} cents per kWh"
     if not column.assumed:
-        dearest = next((most for money, most in _DEAREST if re.search(money, column.unit.name, re.I)), 20)
-        return average if high > 100 * dearest or sizes.max() < 1 else ""
+        return average if high > 100 * _dearest(column.unit, 20) or sizes.max() < 1 else ""
     around = words(" ".join([*table.names[:50], *titles, *table.surroundings]))
     retail, varied = _RETAIL.search(name), len(np.unique(sizes)) > min(6, len(sizes) / 2)
     wholesale = _WHOLESALE.search(name) or (
         not retail and (_WHOLESALE.search(around) or (cents < 0).any() & varied & (usual > 30))
     )
-    if _PER_MWH.search(name) or _BIDDING_ZONE.match(name) or (wholesale and high > 20):
+    if (
+        _PER_MWH.search(name)
+        or _BIDDING_ZONE.match(name)
+        or _is_of_an_area(table, column.name)
+        or (wholesale and high > 20)
+    ):
         return "wholesale prices are usually per MWh"
     dear = high > 300 or (
         varied and not retail and (usual > 65 or (usual > 40 and high > 1.4 * usual) or high > 100)
@@ -305,11 +379,18 @@ def _doubt_of_price(table: Table, column: Column, cents: NDArray[np.float64], ti
     return average if usual < 1 or dear else ""
 
 
-def check_daylight(day: NDArray[np.float64] | None, zone: tzinfo, remarks: Remarks) -> None:
+def check_daylight(
+    day: NDArray[np.float64] | None, zone: tzinfo, remarks: Remarks, known: bool = True
+) -> None:
+    """Unless the values are `known` to be generation, they may be a heater's or a car's."""
     if day is None or not np.nanmax(day) > 0:
         return
     peak = int(np.nanargmax(day))
-    if not 6 <= peak < 20:
+    if not 6 <= peak < 20 and not known:
+        remarks.notes.append(
+            f"the values are highest at {peak:02}:00 {zone}; if they are solar, check `timezone`"
+        )
+    elif not 6 <= peak < 20:
         remarks.warnings.append(
             f"generation peaks at night, at {peak:02}:00 {zone}; if it is solar, check `timezone`"
         )

@@ -38,6 +38,8 @@ _BARE = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 class Stored(str):
     """A number that a workbook stores as a number, so that its point is never a thousands mark."""
 
+    __slots__ = ()
+
 
 class Hints(NamedTuple):
     """What the rest of the file says about a column that does not show its decimal mark."""

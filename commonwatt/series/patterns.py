@@ -1,4 +1,4 @@
-"""A typical year or a typical day, laid over real dates."""
+"""A typical year, week or day, laid over real dates."""
 
 from calendar import isleap
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 
 from commonwatt.errors import InputError
 from commonwatt.series.formats.sheet import MAX_CELLS
-from commonwatt.series.intervals import Intervals
+from commonwatt.series.intervals import Intervals, concatenated
 from commonwatt.series.source import Remarks
 from commonwatt.series.stamps import NO_YEAR
+from commonwatt.series.weeks import WEEK
 from commonwatt.series.zones import DAY, instants, local, offset_on_clock, standard_time
 
 
@@ -59,8 +60,18 @@ def _close_leap_day(pattern: Intervals, leap_day: int) -> Intervals:
 
 
 def every_day(pattern: Intervals, zone: tzinfo, start: int, end: int, remarks: Remarks) -> Intervals:
-    """A typical day follows the local clock, as a time-of-use tariff does."""
-    days = np.arange(start // DAY - 2, end // DAY + 2, dtype=np.int64) * DAY
+    remarks.notes.append("the file has times of day and no dates, so its one day is repeated")
+    return _every(DAY, pattern, zone, start, end)
+
+
+def every_week(pattern: Intervals, zone: tzinfo, start: int, end: int, remarks: Remarks) -> Intervals:
+    remarks.notes.append("the file has days of the week and no dates, so its one week is repeated")
+    return _every(WEEK, pattern, zone, start, end)
+
+
+def _every(period: int, pattern: Intervals, zone: tzinfo, start: int, end: int) -> Intervals:
+    """A typical day or week follows the local clock, as a time-of-use tariff does."""
+    days = np.arange(start // period - 2, end // period + 3, dtype=np.int64) * period
     _check_size(len(days) * len(pattern.start))
     starts, ends = (instants((days[:, None] + times).ravel(), zone) for times in (pattern.start, pattern.end))
     stretch = (ends - starts) / np.tile(pattern.end - pattern.start, len(days)) if pattern.amounts else 1
@@ -71,7 +82,6 @@ def every_day(pattern: Intervals, zone: tzinfo, start: int, end: int, remarks: R
         np.tile(pattern.lines, len(days)),
         pattern.amounts,
     )
-    remarks.notes.append("the file has times of day and no dates, so its one day is repeated")
     return _joined([laid])
 
 
@@ -86,13 +96,11 @@ def _moved(part: Intervals, shift: int) -> Intervals:
 
 def _joined(parts: list[Intervals]) -> Intervals:
     """Where a clock change or a short February makes intervals overlap, the later one wins."""
-    start, end, values, lines = (
-        np.concatenate([getattr(part, field) for part in parts])
-        for field in ("start", "end", "values", "lines")
-    )
+    whole = concatenated(parts)
+    start, end, values = whole.start, whole.end, whole.values
     if not len(start):
         raise InputError("holds only 29 February, which the run does not have")
     cut = np.minimum(end, np.minimum.accumulate(np.append(start[1:], end[-1])[::-1])[::-1])
     if parts[0].amounts:
         values = values * ((cut - start) / np.maximum(end - start, 1))
-    return Intervals(start, cut, values, lines, parts[0].amounts).take(cut > start)
+    return replace(whole, end=cut, values=values).take(cut > start)

@@ -1,8 +1,7 @@
 """From a scenario's file table to one value a slot, or to a report on the whole file."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -14,15 +13,16 @@ from numpy.typing import NDArray
 from commonwatt.errors import InputError
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.series import meaning, profile
-from commonwatt.series.cells import Cell, cell_of
 from commonwatt.series.columns import read_column
-from commonwatt.series.datafile import DataFile
+from commonwatt.series.downloads import Download, find
 from commonwatt.series.intervals import Column, Intervals, in_sequence, on_timeline
-from commonwatt.series.patterns import every_day, every_year
+from commonwatt.series.patterns import every_day, every_week, every_year
+from commonwatt.series.registers import Part, Register
+from commonwatt.series.selection import select
 from commonwatt.series.slots import Gap, add_up, find_gaps, join_turns, merged
 from commonwatt.series.source import Kind, Remarks, Source
 from commonwatt.series.stamps import Timing
-from commonwatt.series.table import Table
+from commonwatt.series.table import Rows, Table
 from commonwatt.series.text import naming, printable, quote
 from commonwatt.series.timeline import Timeline, build_timeline, share_step
 from commonwatt.series.timing import find_timing
@@ -71,27 +71,16 @@ class FileSeries:
         return f"times {scale:g} as " * (scale != 1) + name + ", cumulative" * self.cumulative
 
 
-@dataclass(frozen=True)
-class _Register:
-    """One column, in the rows of one meter."""
-
-    table: Table
-    rows: Sequence[int]
-    timing: Timing | None
-    timeline: Timeline | None
-    column: Column
-
-
 class Reader:
     """Reads a scenario's files. A file and its stamps are parsed once for all the series that use them in turn."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._files: dict[str, DataFile] = {}
+        self._downloads: dict[object, Download] = {}
         self._times: WeakKeyDictionary[Table, dict[object, _Time]] = WeakKeyDictionary()
 
     def read(self, source: Source, kind: Kind, calendar: Calendar) -> Series:
-        with naming(source.file):
+        with naming(source.label):
             zone = ZoneInfo(calendar.timezone)
             return fit(
                 self.whole(source, kind, zone, calendar.start, calendar.seconds), source, calendar, zone
@@ -101,8 +90,14 @@ class Reader:
         self, source: Source, kind: Kind | None, zone: tzinfo = UTC, start: int = 0, step: int = HOUR
     ) -> FileSeries:
         """`zone`, `start` and `step` stand in for what the file does not say."""
-        remarks = Remarks()
-        asked = self._registers(source, kind, zone, remarks)
+        remarks, download = Remarks(), self._download(source)
+        asked = [
+            register
+            for name in (source.column if isinstance(source.column, list) else [source.column])
+            for register in self._registers(
+                download, source.model_copy(update={"column": name}), kind, zone, remarks
+            )
+        ]
         registers = [each for each in asked if not np.isnan(each.column.values).all()]
         if not registers:
             raise InputError(f"there are no values in {asked[0].column.label}")
@@ -119,22 +114,23 @@ class Reader:
             said, stamped = Remarks(), timeline is not None
             track = _intervals(each, timeline, source, start, step, said)
             if source.cumulative is None and meaning.is_counter(each.column, track, stamped, said):
-                counters, said = True, Remarks()
+                counters, said.notes = True, []
                 track = _intervals(
                     each, timeline, source.model_copy(update={"cumulative": True}), start, step, said
                 )
-            meaning.check_unit(each.table, each.column, track, stamped, source, said)
+            own = source.model_copy(update={"file": each.first.file or source.label})
+            meaning.check_unit(each.first.rows.table, each.column, track, stamped, own, said)
             remarks.extend(said)
             tracks.append(track)
         first, tracks = registers[0], join_turns(tracks)
-        sheet = f"sheet {quote(first.table.sheet.name)}, " if first.table.sheet.name else ""
+        sheet, alone = first.first.rows.table.sheet.name, len(registers) == len(first.parts) == 1
         where = "".join(f", {quote(name)} = {' + '.join(map(quote, v))}" for name, v in source.kept.items())
         block = "" if source.block is None else f"block {quote(source.block)}, "
         return FileSeries(
-            sheet + block + label + where,
+            f"sheet {quote(sheet)}, " * bool(sheet) + block + label + where,
             list(dict.fromkeys(name for each in asked if (name := _name(each.column)))),
             " + ".join(dict.fromkeys(each.column.unit.name for each in registers)),
-            _count_rows(first) if len(registers) == 1 else max(len(track.start) for track in tracks),
+            _count_rows(first) if alone else max(len(track.start) for track in tracks),
             tracks,
             first.timeline,
             kind or meaning.guess_kind(first.column, tracks[0]),
@@ -143,45 +139,46 @@ class Reader:
         )
 
     def _registers(
-        self, source: Source, kind: Kind | None, zone: tzinfo, remarks: Remarks
-    ) -> list[_Register]:
-        registers = []
-        for name in source.column if isinstance(source.column, list) else [source.column]:
-            one, said = source.model_copy(update={"column": name}), Remarks()
-            table = self._file(source.file).table(one, said)
-            said.extend(table.remarks)
-            for rows in table.select(source.kept):
-                timing, timeline, of_time = self._time(table, rows, one, zone)
-                said.extend(of_time)
-                column = read_column(table, rows, timing, one, kind, said)
-                registers.append(_Register(table, rows, timing, timeline, column))
-            remarks.extend(said)
+        self, download: Download, source: Source, kind: Kind | None, zone: tzinfo, remarks: Remarks
+    ) -> list[Register]:
+        """`source` names at most one column."""
+        said = Remarks()
+        parts: dict[object, list[Part]] = {}
+        tables = download.tables(source, said)
+        for (file, table), meters in zip(tables, select(tables, source.kept, said), strict=True):
+            own = Remarks()
+            own.extend(table.remarks)
+            with naming(file):
+                for meter, rows in meters.items():
+                    timing, timeline, of_time = self._time(rows, source, zone)
+                    own.extend(of_time)
+                    column = read_column(rows, timing, source, kind, own)
+                    parts.setdefault(meter, []).append(Part(file, rows, timing, timeline, column))
+            said.extend(own.of(file if len(tables) > 1 else ""))
+        registers = [Register(each, source, said) for each in parts.values()]
+        remarks.extend(said)
         return registers
 
-    def _file(self, name: str) -> DataFile:
-        path = self._folder / name
-        if not os.path.exists(path):
-            path = self._folder / os.path.expanduser(name.replace("\\", "/"))
-        if "\0" in name or (not os.path.exists(path) and any(mark in name for mark in "\b\t\n\f\r")):
-            raise InputError(
-                "no such file; in double quotes a backslash starts an escape, so write the path with /"
-            )
-        key = os.path.realpath(path)
-        if not os.path.exists(key):
-            raise InputError(f"no such file (looked for {printable(key)})")
-        file = self._files[key] = self._files.pop(key) if key in self._files else DataFile(path)
-        while (
-            len(self._files) > _FILES_KEPT and sum(each.size for each in self._files.values()) > _BYTES_KEPT
-        ):
-            del self._files[next(iter(self._files))]
-        return file
+    def _download(self, source: Source) -> Download:
+        found = find(self._folder, source.file)
+        key, known = (
+            tuple(each._replace(path=Path(os.path.realpath(each.path))) for each in found),
+            self._downloads,
+        )
+        download = known[key] = known.pop(key) if key in known else Download(found)
+        while len(known) > _FILES_KEPT and sum(each.size for each in known.values()) > _BYTES_KEPT:
+            del known[next(iter(known))]
+        return download
 
-    def _time(self, table: Table, rows: Sequence[int], source: Source, zone: tzinfo) -> _Time:
+    def _time(self, rows: Rows, source: Source, zone: tzinfo) -> _Time:
         settings = source.model_dump_json(include={"timezone", "stamp", "time_column", "date_order"})
-        key, known = (id(rows), zone, settings, source.column is None), self._times.setdefault(table, {})
+        key, known = (
+            (id(rows.chosen), zone, settings, source.column is None),
+            self._times.setdefault(rows.table, {}),
+        )
         if key not in known:
             remarks = Remarks()
-            timing = find_timing(table, rows, source, remarks)
+            timing = find_timing(rows, source, remarks)
             if timing is None and source.timezone:
                 named_zone(source.timezone)
                 remarks.warnings.append("`timezone` has no effect, because the rows have no stamps")
@@ -190,32 +187,25 @@ class Reader:
         return known[key]
 
 
-def _check_sum(registers: list[_Register], label: str) -> None:
+def _check_sum(registers: list[Register], label: str) -> None:
     if any(each.column.unit.measure not in ("energy", "power") for each in registers):
         raise InputError(
             f"only energy can be added, not prices; give one `column`, and one value in `where`, "
             f"or correct the `unit` of {label}"
         )
-    if len({(each.table, id(each.rows), each.column.positions) for each in registers}) < len(registers):
+    firsts = [each.first for each in registers]
+    if len({(each.rows.table, id(each.rows.chosen), each.column.positions) for each in firsts}) < len(firsts):
         raise InputError(f"`column` names one column twice, which would double it: {label}")
     if len({each.timeline and each.timeline.repeats for each in registers}) > 1:
         raise InputError(f"{label} are not dated alike, so they cannot be added; give one `column`")
 
 
 def _intervals(
-    register: _Register, timeline: Timeline | None, source: Source, start: int, step: int, remarks: Remarks
+    register: Register, timeline: Timeline | None, source: Source, start: int, step: int, remarks: Remarks
 ) -> Intervals:
-    table, rows, column = register.table, register.rows, register.column
-    per_row = len(column.values) // len(rows)
-    lines = np.repeat(np.fromiter(map(table.lines.__getitem__, rows), np.int64), per_row)
-
-    def tell_apart(a: int, b: int, agree: bool) -> str | None:
-        blocks = f"they are in different blocks; set `block` to a title or a number: {table.joined}"
-        other = _difference(register, rows[a // per_row], rows[b // per_row])
-        return other or (blocks if table.joined and not agree else None)
-
+    column, lines = register.column, register.lines
     if timeline:
-        intervals = on_timeline(column, lines, timeline, source, step, tell_apart, remarks)
+        intervals = on_timeline(column, lines, timeline, source, step, register.advice, remarks)
     else:
         intervals = in_sequence(column, lines, start, step, source, remarks)
     if np.isnan(intervals.values).all():
@@ -223,41 +213,25 @@ def _intervals(
     return intervals
 
 
-def _difference(register: _Register, first: int, second: int) -> str | None:
-    """The column that tells two meters apart: one that differs between their rows, and has few values."""
-    table, times = register.table, register.timing.columns if register.timing else ()
-    a, b = table.rows[first], table.rows[second]
-    others = set(range(table.width)) - {*times, *register.column.positions}
-    differing = [c for c in sorted(others) if cell_of(a, c) != cell_of(b, c)]
-    if table.joined:  # other columns of values differ between blocks too
-        differing = [c for c in differing if table.kinds[c] is Cell.TEXT or meaning.is_identifier(table, c)]
-    if not differing:
-        return None
-    best = min(differing, key=lambda c: (table.kinds[c] is not Cell.TEXT, len(set(table.samples[c]))))
-    example = f"where = {{ {quote(table.names[best] or best + 1)} = {quote(cell_of(a, best))} }}"
-    return (
-        f"pick one meter with `where`, or several to add: column {table.label(best)} holds {table.choices(best)}, "
-        f"so for example {example}. If that column is a time, set `time_column`"
-    )
-
-
 def _name(column: Column) -> str | int | None:
     return column.name or (None if len(column.positions) > 1 else column.positions[0] + 1)
 
 
-def _count_rows(register: _Register) -> int:
+def _count_rows(register: Register) -> int:
     """Empty rows in the hour that the clock skips are padding."""
     skipped = register.timeline.skipped if register.timeline else False
     return int((~(skipped & np.isnan(register.column.values))).sum())
 
 
 def _over(whole: FileSeries, track: Intervals, start: int, end: int) -> Intervals:
-    """The track, with a typical year or day repeated from `start` to `end`."""
+    """The track, with a typical year, week or day repeated from `start` to `end`, and a rate with no end run on."""
     timeline, said = whole.timeline, Remarks()
     if timeline and timeline.repeats != "never":
-        repeat = every_year if timeline.repeats == "yearly" else every_day
+        repeat = {"yearly": every_year, "weekly": every_week, "daily": every_day}[timeline.repeats]
         track = repeat(track, timeline.zone, start, end, said)
         whole.remarks.extend(said)
+    elif track.endless:
+        track = replace(track, end=np.append(track.end[:-1], max(end, track.end[-1])))
     if np.isnan(track.values).all():
         raise InputError(f"there are no usable values in {whole.label}")
     return meaning.without_negatives(track, whole.kind, start, end, whole.remarks)
@@ -293,7 +267,7 @@ def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> 
     )
     span = f"{show(intervals.start[0], zone)} to {show(intervals.end[-1], zone)}"
     description = (
-        f"{printable(source.file)}, {whole.label}: {whole.unit_as_read(source.scale)}, "
+        f"{printable(source.label)}, {whole.label}: {whole.unit_as_read(source.scale)}, "
         f"{counted(len(whole.tracks[0].start), 'row')} of {intervals.step / 60:g} min, "
         f"{span}; in the run, {size.strip()}"
     )
@@ -323,9 +297,10 @@ def _refuse_gaps(
             else f"the file covers {span}"
         )
     others = f", the first of {len(gaps):,} in the run" if len(gaps) > 1 else ""
+    ways = '"hold" or "interpolate"' if whole.kind == "price" else '"zero", "interpolate" or "hold"'
     raise InputError(
         f"{whole.label} has a gap from {show(first.start, zone)} to {show(first.end, zone)} "
-        f'({cause}){others}; to fill gaps, set gaps = "zero", "interpolate" or "hold"'
+        f"({cause}){others}; to fill gaps, set gaps = {ways}"
     )
 
 

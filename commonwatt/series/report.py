@@ -15,10 +15,11 @@ from commonwatt.series.reader import FileSeries, Reader
 from commonwatt.series.slots import find_gaps, merged, resample
 from commonwatt.series.source import Kind, Source
 from commonwatt.series.text import naming, printable
+from commonwatt.series.weeks import MONDAY, WEEK
 from commonwatt.series.zones import local, on_clock
 from commonwatt.words import counted
 
-_FORMATS = {"yearly": "--%m-%dT%H:%M:%S", "daily": "%H:%M:%S"}  # ISO 8601 without a year, and without a date
+_FORMATS = {"yearly": "--%m-%dT%H:%M:%S", "weekly": "%a %H:%M:%S", "daily": "%H:%M:%S"}
 _MOST_POINTS = 40_000  # a year of quarter hours
 
 
@@ -70,10 +71,12 @@ class Report:
 
 
 def report(source: Source, kind: Kind | None = None) -> Report:
-    with naming(source.file):
+    with naming(source.label):
         whole = Reader(Path()).whole(source, kind)
         tracks, timeline, remarks = _one_round(whole), whole.timeline, whole.remarks
         start, end = min(int(t.start[0]) for t in tracks), max(int(t.end[-1]) for t in tracks)
+        if timeline and timeline.repeats == "weekly":
+            start, end = MONDAY, MONDAY + WEEK
         tracks = [meaning.without_negatives(track, whole.kind, start, end, remarks) for track in tracks]
     intervals, filled = merged(tracks) if len(tracks) > 1 else tracks[0], merged(tracks, source.gaps)
     zone = timeline.zone if timeline and timeline.repeats == "never" else UTC
@@ -81,13 +84,16 @@ def report(source: Source, kind: Kind | None = None) -> Report:
     missing = sum(max(1, round((gap.end - gap.start) / intervals.step)) for gap in gaps)
     day = profile.average_day(intervals, zone) if timeline else None
     if whole.kind == "generation":
-        meaning.check_daylight(day, timeline.zone if timeline else UTC, remarks)
+        known = kind is not None or any(meaning.is_named_solar(str(name)) for name in whole.names)
+        meaning.check_daylight(day, timeline.zone if timeline else UTC, remarks, known)
     if timeline is None:
         remarks.notes.append(
             "the rows have no stamps: a run takes one a slot, and here each counts as an hour"
         )
-    name, figure = _figure(whole.kind, filled)
-    first, last = (_when(whole, instant) for instant in (start, end))
+    name, figure = _figure(
+        whole.kind, filled.take(slice(-1)) if intervals.endless and len(filled.start) > 1 else filled
+    )
+    first, last = _when(whole, start), None if intervals.endless else _when(whole, end)
     minutes = intervals.step / 60
     fields: dict[str, object] = {
         "column": whole.names if len(whole.names) > 1 else next(iter(whole.names), None),
@@ -102,13 +108,13 @@ def report(source: Source, kind: Kind | None = None) -> Report:
         "warnings": remarks.warnings,
     }
     lines = [
-        ("file", printable(source.file)),
+        ("file", printable(source.label)),
         ("values", whole.label),
         ("unit", whole.unit_as_read(source.scale)),
     ]
     lines.append(("rows", f"{whole.rows:,}" + (f" of {minutes:g} min" if timeline else "")))
     if timeline:
-        lines.append(("span", f"{first} to {last}"))
+        lines.append(("span", f"{first} to {last}" if last else f"from {first}, with no end"))
     if gaps:
         where = f"line {gaps[0].line}" if gaps[0].line else _when(whole, gaps[0].start)
         outcome = "left out" if source.gaps == "error" else f'filled by "{source.gaps}"'
@@ -129,6 +135,8 @@ def _one_round(whole: FileSeries) -> list[Intervals]:
     repeats = whole.timeline.repeats if whole.timeline else "never"
     if repeats == "daily":
         whole.remarks.notes.append("the file has times of day and no dates: a run repeats its one day")
+    elif repeats == "weekly":
+        whole.remarks.notes.append("the file has days of the week and no dates: a run repeats its one week")
     if repeats != "yearly":
         return whole.tracks
     whole.remarks.notes.append(
@@ -138,7 +146,7 @@ def _one_round(whole: FileSeries) -> list[Intervals]:
 
 
 def _figure(kind: Kind, filled: Intervals) -> tuple[str, float]:
-    """The total, or the mean over time."""
+    """The total, or the mean over time. A rate with no end has no weight to give it."""
     known = filled.take(~np.isnan(filled.values))
     if known.amounts:
         return "total_kwh", round(float(known.values.sum()), 9)

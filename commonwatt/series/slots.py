@@ -14,7 +14,7 @@ from commonwatt.series.zones import HOUR, Seconds
 class Gap:
     start: int
     end: int
-    line: int | None  # the row with no value, if there is a row
+    line: int | str | None  # the row with no value, if there is a row
 
 
 def add_up(
@@ -75,7 +75,7 @@ def _gaps(intervals: Intervals, start: int, end: int) -> list[Gap]:
         Gap(
             int(a),
             int(b),
-            int(intervals.lines[row]) if intervals.start[row] <= a < intervals.end[row] else None,
+            intervals.lines[row] if intervals.start[row] <= a < intervals.end[row] else None,
         )
         for a, b, row in zip(froms[missing], untils[missing], rows, strict=True)
     ]

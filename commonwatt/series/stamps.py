@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from commonwatt.errors import InputError
 from commonwatt.series.source import DateOrder, Remarks, Source, Stamp
 from commonwatt.series.text import plain, quote
-from commonwatt.series.zones import DAY, Seconds, find_zone, offset_on_clock
+from commonwatt.series.zones import DAY, HOUR, Seconds, find_zone, offset_on_clock
 
 YEARS = range(1900, 2200)
 NO_YEAR = 2000  # stands in for a missing year: a leap year, so that every date exists
+NO_END = 400 * 365 * DAY  # later than any stamp
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _NAMED_YEAR = r"(?:,?[-/ ](?:\d{4}|\d\d(?![:\d]| ?[ap]m)))?"
@@ -76,6 +77,8 @@ class Timing:
     dated: bool = True
     elapsed: tuple[Seconds, int] | None = None  # numbered periods: time since midnight, and their length
     across: tuple[int, ...] = ()  # in a file with a row per day, the columns that hold the intervals
+    weekdays: Seconds | None = None  # in a typical week, the days that each value is for
+    in_force: bool = False  # each row holds until the next, and the last has no end
 
 
 def split_stamp(cell: str) -> tuple[Parts, ...] | None:
@@ -113,9 +116,17 @@ def hour_ranges(cells: Collection[str]) -> dict[str, str]:
 
 
 def parse_stamps(
-    cells: Sequence[str], place: Callable[[int], str], source: Source, daily: bool, remarks: Remarks
+    cells: Sequence[str],
+    place: Callable[[int], str],
+    source: Source,
+    daily: bool,
+    remarks: Remarks,
+    long_days: bool = False,
 ) -> tuple[Stamps, Stamps | None]:
-    """A column's stamps, and their ends if it holds ranges. `daily`: the times of day are elsewhere."""
+    """A column's stamps, and their ends if it holds ranges.
+
+    `daily`: the times of day are elsewhere. `long_days`: the dates are, and one may have a 25th hour.
+    """
 
     def at(row: int) -> str:
         return f"{place(row)}: {quote(cells[row])}"
@@ -128,11 +139,16 @@ def parse_stamps(
     daily = daily or len({parts[0].clock for parts in rows}) > 1
     days = _days(first_row, at, source.date_order, daily, remarks)
     yearless = bool(days) and all(len(_fields(text)) == 2 for text in days)
-    starts = _stamps([parts[0] for parts in rows], days, at, yearless, source)
+    starts = _stamps([parts[0] for parts in rows], days, at, yearless, source, long_days)
     if len(rows[0]) == 1:
         return starts, None
     ends = _stamps(
-        [end._replace(date=end.date or start.date) for start, end in rows], days, at, yearless, source
+        [end._replace(date=end.date or start.date) for start, end in rows],
+        days,
+        at,
+        yearless,
+        source,
+        long_days,
     )
     return starts, ends
 
@@ -163,12 +179,17 @@ def _unspaced_ranges(rows: list[tuple[Parts, ...]]) -> list[tuple[Parts, ...]]:
 
 
 def _stamps(
-    rows: list[Parts], days: dict[str, int], at: Callable[[int], str], yearless: bool, source: Source
+    rows: list[Parts],
+    days: dict[str, int],
+    at: Callable[[int], str],
+    yearless: bool,
+    source: Source,
+    long_days: bool,
 ) -> Stamps:
     clock, offset, times = np.zeros(len(rows), np.int64), np.full(len(rows), np.nan), set()
     for row, parts in enumerate(rows):
         seconds = seconds_of_day(parts.clock)
-        if seconds is None:
+        if seconds is None or (seconds > DAY and (parts.date or not long_days)):
             raise InputError(f"{at(row)} has an impossible time of day")
         times.add(seconds)
         clock[row] = shown = days.get(parts.date, 0) * DAY + seconds
@@ -188,7 +209,7 @@ def seconds_of_day(text: str) -> int | None:
             return None
         hour = hour % 12 + (12 if half[0] == "p" else 0)
     seconds = hour * 3600 + minute * 60 + second
-    return seconds if minute < 60 and second < 60 and seconds <= DAY else None
+    return seconds if minute < 60 and second < 60 and seconds <= DAY + HOUR else None
 
 
 def day_number(year: int, month: int, day: int) -> int | None:
@@ -262,7 +283,7 @@ def _consecutive(days: Sequence[int]) -> bool:
     return bool(steps) and 2 * steps.count(1) >= len(steps)
 
 
-def numeric_stamps(cells: Sequence[str], named: bool) -> Stamps | None:
+def numeric_stamps(cells: Sequence[str], named: bool, epoch: int = 1900) -> Stamps | None:
     """Seconds or finer since 1970 or, in a column named as a time, Excel's count of days."""
     try:
         counts = np.array([float(plain(cell).replace(",", ".")) for cell in cells])
@@ -272,6 +293,7 @@ def numeric_stamps(cells: Sequence[str], named: bool) -> Stamps | None:
         if (counts >= 3e8 * per_second).all() and (counts < 4.2e9 * per_second).all():
             return Stamps(np.rint(counts / per_second).astype(np.int64), np.zeros(len(cells)))
     if named and (counts > 29_000).all() and (counts < 73_000).all():
-        # Excel counts days from 1899-12-30, and an export keeps too few digits to trust the seconds.
-        return Stamps(np.rint((counts - 25_569) * 1440).astype(np.int64) * 60, np.full(len(cells), np.nan))
+        # Excel counts from 1899-12-30 or 1904-01-01, and an export keeps too few digits to trust the seconds.
+        days = counts - (24_107 if epoch == 1904 else 25_569)
+        return Stamps(np.rint(days * 1440).astype(np.int64) * 60, np.full(len(cells), np.nan))
     return None

@@ -3,32 +3,34 @@
 import difflib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell, cell_of, classify
-from commonwatt.series.formats.sheet import Declared, Sheet
+from commonwatt.series.formats.sheet import Declared, NoData, Sheet, continues_merge
 from commonwatt.series.numbers import Hints, evident_mark, parse_numbers
-from commonwatt.series.source import Remarks, Wanted
+from commonwatt.series.source import Remarks
 from commonwatt.series.stamps import hour_ranges
 from commonwatt.series.text import fold, listing, plain, quote
-from commonwatt.series.units import is_unit
+from commonwatt.series.units import is_unit, unit_in
 from commonwatt.words import counted
 
 _SUMMARY = re.compile(
-    r"(grand |sub-?|daily )?(totals?|totaa?le?|sum|summe|gesamt|average|mean|max|min)\b", re.I
+    r"(grand |sub-?|daily |column )?(totals?|totaa?le?|sums?|\w*summen?|somme|summ?a|gesamt|average|mean|max|min|Σ)\b",
+    re.I,
 )
 _START_OF_STAMP = re.compile(r"\d+[-/.:]|\d{6}|\d.{0,30}\d:\d")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 
-class NoNumbers(InputError):
+class NoNumbers(NoData):
     def __init__(self) -> None:
         super().__init__("holds no rows of numbers; cells must be separated by commas, semicolons or tabs")
 
@@ -75,10 +77,27 @@ class _Shape:
         # Taking a damaged first row for the heading would move every value by a slot.
         return kinds[Cell.NUMBER] > words or classify(row[0]) is Cell.NUMBER or _is_damaged_number(row[0])
 
+    def holds_values(self, row: list[str]) -> bool:
+        return 2 * sum(classify(cell_of(row, column)) is Cell.NUMBER for column in self.numbers) > len(
+            self.numbers
+        )
+
     def names(self, row: list[str]) -> bool:
         """Could this row name the columns? A title does not reach across them."""
         filled = sum(bool(cell_of(row, column)) for column in self.numbers)
         return 2 * filled >= len(self.numbers) and (len(row) > 1 or self.numbers == (0,))
+
+
+def _across(row: list[str], width: int) -> list[str]:
+    """Saved as text, a heading over several columns is in the first of them. Such headings are known by their units."""
+    if len({unit_in(cell[:300]) for cell in row[:400]} - {None}) < 2 or Cell.NUMBER in map(
+        classify, row[:400]
+    ):
+        return row
+    filled = row[:1]
+    for column in range(1, max(width, len(row))):
+        filled.append(cell_of(row, column) or filled[-1])
+    return filled
 
 
 def _is_damaged_number(cell: str) -> bool:
@@ -111,12 +130,14 @@ class Table:
         self.remarks = Remarks()
         self.remarks.extend(self.declared.remarks)
         self.joined = ""  # the blocks, if this table is several
+        self.left_out = ""  # many rows of numbers that are not read
         self.heading_line = ""
+        self._heading: list[str] = []
         self.above: list[list[str]] = []
         self.below: list[list[str]] = []
         self.upper: list[list[str]] = []
         self.units: list[str] = []
-        self._groups: dict[tuple[int, ...], dict[tuple[str, ...], list[int]]] = {}
+        self._groups: dict[tuple[int, ...], dict[tuple[str, ...], Sequence[int]]] = {}
         self._numbers: dict[object, tuple[NDArray[np.float64], str, Remarks]] = {}
         if sheet.declared:
             self.names, self.surroundings = [name[:300] for name in sheet.rows[0]], list(sheet.declared.about)
@@ -130,7 +151,10 @@ class Table:
             self.below = [sheet.rows[index] for index in footer[:100]]
             self.surroundings += [" ".join(row)[:300] for row in self.below]
             self._note_skipped(footer, "after the data")
+            self._count_left_out(range(first), 50)
+            self._count_left_out(footer, max(6, min(25, len(self.rows) // 5)))
         self._all = range(len(self.rows))
+        self._groups[()] = {(): self._all}
         self._spell_out_hours()
 
     def _spell_out_hours(self) -> None:
@@ -144,14 +168,21 @@ class Table:
     def _read_heading(self, shape: _Shape, first: int) -> None:
         self.above = above = [row for row in self.sheet.rows[:first] if row][-200:]
         self.surroundings = [" ".join(row).strip()[:300] for row in above]
-        wide = [row for row in above[-6:] if shape.names(row)]
+        sums = [row for row in above[-6:] if is_aside(row) and row[0][:1] != "#" and shape.holds_values(row)]
+        wide = [row for row in above[-6:] if shape.names(row) and row not in sums]
         if wide and _is_unit_row(wide[-1], shape) and len(wide) > 1:
             self.units = wide.pop()
         self._heading = wide[-1] if wide else []
         self.heading_line = " ".join(self._heading).strip()[:300]
         self.names = [plain(name).lstrip("# ")[:300] for name in self._heading]
         # Some headings take several rows: a device, its channel, the kind of reading.
-        self.upper = [[cell[:300] for cell in row] for row in wide[-2::-1] if len(row) == len(self._heading)]
+        top = next((n for n in reversed(range(len(above))) if above[n] is self._heading), 0)
+        upper = (_across(row, len(self._heading)) for row in above[:top][:-21:-1])
+        self.upper = [
+            [cell[:300] for cell in row]
+            for row in upper
+            if len(row) == len(self._heading) and shape.names(row)
+        ]
 
     def _read_body(self, shape: _Shape, first: int, last: int) -> None:
         body = self.sheet.rows[first : last + 1]
@@ -195,6 +226,17 @@ class Table:
                 f"skipped {counted(len(indices), 'line')} {where}, from line {line}: {quote(text)}"
             )
 
+    def _count_left_out(self, indices: Sequence[int], many: int) -> None:
+        """A preamble or a footer holds a few numbers. Many more are likely data that was not understood."""
+        rows = ((index, self.sheet.rows[index]) for index in indices)
+        held = [n for n, row in rows if row and not is_aside(row) and Cell.NUMBER in map(classify, row[:400])]
+        if len(held) >= many:
+            first, last = (self.sheet.lines[held[n]] for n in (0, -1))
+            self.left_out = (
+                f"{len(held):,} rows from line {first} to {last} hold numbers, but do not fit the table: "
+                f"{quote(' '.join(self.sheet.rows[held[0]]))}"
+            )
+
     @cached_property
     def samples(self) -> list[list[str]]:
         """For each column, some of its cells."""
@@ -219,9 +261,10 @@ class Table:
         """Ways to spell each name, from the strictest to the loosest."""
         spellings: list[dict[str, list[int]]] = [defaultdict(list) for _ in range(4)]
         for column, name in enumerate(self.names):
-            spellings[0][fold(name)].append(column)
             spellings[1][_letters(name + cell_of(self.units, column))].append(column)
-            spellings[2][fold(_BRACKETS.sub("", name))].append(column)
+            if not continues_merge(self._heading, column):
+                spellings[0][fold(name)].append(column)
+                spellings[2][fold(_BRACKETS.sub("", name))].append(column)
             for upper in {fold(cell_of(row, column)) for row in self.upper}:
                 spellings[3][upper].append(column)
         for alias in self.declared.channel:
@@ -266,7 +309,7 @@ class Table:
     def numbers(
         self, rows: Sequence[int], columns: tuple[int, ...], decimal: str | None
     ) -> tuple[NDArray[np.float64], str, Remarks]:
-        """These cells' values, row by row, and any unit beside them. `rows` must come from `select`."""
+        """These cells' values, row by row, and any unit beside them. `rows` must come from `groups`."""
 
         def place(index: int) -> str:
             return self.place(rows[index // len(columns)], columns[index % len(columns)])
@@ -280,43 +323,40 @@ class Table:
             self._numbers[key] = *parse_numbers(cells, place, decimal, self.hints, remarks), remarks
         return self._numbers[key]
 
-    def select(self, where: Mapping[str, list[Wanted]]) -> list[Sequence[int]]:
-        """The rows of each meter that `where` keeps, grouped once because a file of many is asked many times."""
-        if not where:
-            return [self._all]
-        wanted: dict[int, dict[str, Wanted]] = defaultdict(dict)
-        for name, values in where.items():
-            wanted[self.find(name, "where")] |= {_comparable(value): value for value in values}
-        columns = tuple(wanted)
+    def holding(self, kind: Cell) -> list[int]:
+        return [column for column, held in enumerate(self.kinds) if held is kind]
+
+    def groups(self, columns: tuple[int, ...]) -> dict[tuple[str, ...], Sequence[int]]:
+        """The rows by what these columns hold, grouped once because a file of many meters is asked many times."""
         if columns not in self._groups:
-            groups = self._groups[columns] = defaultdict(list)
+            groups = defaultdict(list)
             for index, row in enumerate(self.rows):
-                groups[tuple(_comparable(cell_of(row, column)) for column in columns)].append(index)
-        found = {
-            key: rows
-            for key, rows in self._groups[columns].items()
-            if all(value in values for value, values in zip(key, wanted.values(), strict=True))
-        }
-        absent = [
-            f"{self.label(column)} = {quote(value)}"
-            for n, column in enumerate(columns)
-            for comparable, value in wanted[column].items()
-            if all(key[n] != comparable for key in found)
-        ]
-        if absent:
-            held = "; ".join(f"{self.label(column)} holds {self.choices(column)}" for column in columns)
-            raise InputError(f"`where` finds no row with {' and '.join(absent)}; {held}")
-        return list(found.values())
+                groups[tuple(comparable(cell_of(row, column)) for column in columns)].append(index)
+            self._groups[columns] = dict(groups)
+        return self._groups[columns]
 
     def choices(self, column: int) -> str:
         return listing(map(quote, dict.fromkeys(cell_of(row, column) for row in self.rows)), 8)
+
+
+class Rows(NamedTuple):
+    """Some rows of a table: those of one meter."""
+
+    table: Table
+    chosen: Sequence[int]
+
+    def cells(self, column: int) -> list[str]:
+        return self.table.cells(self.chosen, column)
+
+    def place(self, column: int, row: int) -> str:
+        return self.table.place(self.chosen[row], column)
 
 
 def _letters(name: str) -> str:
     return re.sub(r"[()\[\]]", "", fold(name))
 
 
-def _comparable(value: object) -> str:
+def comparable(value: object) -> str:
     """So that 7 finds "007" and "7.0"."""
     text = fold(value)
     whole = re.fullmatch(r"(\d+)(?:[.,]0*)?", text)

@@ -24,11 +24,14 @@ _MARKS = (
 
 @contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Put the file's name in front of every problem found inside."""
+    """Put the file's name, if it has one, in front of every problem found inside."""
     try:
         yield
-    except InputError as error:
-        raise InputError(*(f"{printable(name)}: {problem}" for problem in error.problems)) from None
+    except (InputError, MemoryError) as error:
+        problems = (
+            error.problems if isinstance(error, InputError) else ["is too large for the memory at hand"]
+        )
+        raise InputError(*(f"{printable(name)}: " * bool(name) + problem for problem in problems)) from None
 
 
 def guess_encoding(data: bytes) -> str:

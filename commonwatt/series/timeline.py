@@ -1,5 +1,6 @@
 """From stamps as written to intervals in UTC."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta, timezone, tzinfo
 from typing import Literal
@@ -8,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.series.source import Remarks, Source
-from commonwatt.series.stamps import NO_YEAR, Stamps, Timing
+from commonwatt.series.stamps import NO_END, NO_YEAR, Stamps, Timing
 from commonwatt.series.zones import DAY, HOUR, Seconds, instants, named_zone, to_utc
 
-Repeats = Literal["never", "yearly", "daily"]
+Repeats = Literal["never", "yearly", "weekly", "daily"]
 _STEADY = 6  # equal steps in a row that make an interval, not a string of missing rows
 
 
@@ -28,6 +29,14 @@ class Timeline:
     ending: bool
     backwards: bool
     repeats: Repeats
+    weekdays: Seconds | None = None
+    in_force: bool = False
+
+    def take(self, rows: NDArray[np.bool_]) -> "Timeline":
+        length = None if self.length is None else self.length[rows]
+        return replace(
+            self, start=self.start[rows], length=length, clock=self.clock[rows], skipped=self.skipped[rows]
+        )
 
 
 def build_timeline(timing: Timing, source: Source, default: tzinfo, remarks: Remarks) -> Timeline:
@@ -62,13 +71,25 @@ def build_timeline(timing: Timing, source: Source, default: tzinfo, remarks: Rem
         start = start + int(stamps.offset.min())
     elif not on_wall and not source.timezone and default is UTC:
         zone = timezone(timedelta(seconds=float(stamps.offset[0])))
-    return Timeline(start, length, stamps.clock, skipped, zone, on_wall, ending, backwards, repeats)
+    return Timeline(
+        start,
+        length,
+        stamps.clock,
+        skipped,
+        zone,
+        on_wall,
+        ending,
+        backwards,
+        repeats,
+        timing.weekdays,
+        timing.in_force,
+    )
 
 
 def _without_year(timing: Timing) -> tuple[Timing, Repeats]:
     """A typical year may be stitched from months of different years, and keep those years in its stamps."""
     if not timing.dated:
-        return timing, "daily"
+        return timing, "daily" if timing.weekdays is None else "weekly"
     if timing.stamps.yearless:
         return timing, "yearly"
     clock = timing.stamps.clock
@@ -118,7 +139,13 @@ def _calendar_ends(stamps: Stamps) -> Stamps | None:
 
 def _lengths(stamps: Stamps, start: Seconds, ends: Stamps, zone: tzinfo) -> Seconds:
     """Near a clock change an end can be read in several ways; the shortest is the one meant."""
-    clock, shown = ends.clock, ends.clock - stamps.clock
+    clock = np.minimum(ends.clock, NO_END)
+    if (
+        not (clock % DAY).any()
+        and np.isin(clock + DAY, stamps.clock).any() > np.isin(clock, stamps.clock).any()
+    ):
+        clock = clock + DAY  # 1 January to 31 March, and then 1 April
+    shown = clock - stamps.clock
     clock = clock + DAY * (((shown > -DAY) & (shown < -HOUR)) | ((shown == 0) & (clock % DAY == 0)))
     shown = clock - stamps.clock
     inclusive = np.where(
@@ -132,6 +159,44 @@ def _lengths(stamps: Stamps, start: Seconds, ends: Stamps, zone: tzinfo) -> Seco
     readings = np.where(np.isnan(offset), readings, clock - offset - start)
     shortest = np.where(readings > 0, readings, np.inf).min(axis=0)
     return np.where(np.isinf(shortest), 0, shortest).astype(np.int64)
+
+
+def chained(timelines: list[Timeline]) -> Timeline:
+    """The rows of several files. If some give their ends, the others' come from their own spacing."""
+    first, length, weekdays = timelines[0], None, None
+    if any(each.length is not None for each in timelines):
+        known = np.concatenate([each.length for each in timelines if each.length is not None])
+        timelines = [_with_lengths(each, usual_step(known)) for each in timelines]
+        length = np.concatenate([each.length for each in timelines if each.length is not None])
+    if first.weekdays is not None:
+        weekdays = np.concatenate([each.weekdays for each in timelines if each.weekdays is not None])
+    start, clock, skipped = (
+        np.concatenate([getattr(each, field) for each in timelines])
+        for field in ("start", "clock", "skipped")
+    )
+    on_wall = any(each.on_wall for each in timelines)
+    return replace(
+        first, start=start, length=length, clock=clock, skipped=skipped, on_wall=on_wall, weekdays=weekdays
+    )
+
+
+def _with_lengths(timeline: Timeline, alone: int) -> Timeline:
+    if timeline.length is not None:
+        return timeline
+    times, rows = np.unique(-timeline.start if timeline.ending else timeline.start, return_inverse=True)
+    length = spacing(times, alone)[rows]
+    return replace(timeline, start=timeline.start - length * timeline.ending, length=length)
+
+
+def interleaved(timelines: list[Timeline]) -> tuple[int, int] | None:
+    """Two files whose stamps fall between each other's, as two meters' do. Joined, they would be added."""
+    own = [np.unique(each.start) for each in timelines]
+    usual = np.array([usual_step(np.diff(times)) if len(times) > 1 else 0 for times in own])
+    times, firsts = np.unique(np.concatenate(own), return_index=True)
+    file = np.repeat(np.arange(len(own)), list(map(len, own)))[firsts]
+    early = (file[1:] != file[:-1]) & (np.diff(times) < 0.9 * np.minimum(usual[file[1:]], usual[file[:-1]]))
+    pairs = Counter(zip(file[:-1][early].tolist(), file[1:][early].tolist(), strict=True))
+    return next((pair for pair, times in pairs.items() if times > 1 and timelines[0].weekdays is None), None)
 
 
 def share_step(timelines: list[Timeline | None]) -> list[Timeline | None]:
@@ -155,6 +220,14 @@ def share_step(timelines: list[Timeline | None]) -> list[Timeline | None]:
 
 def usual_step(steps: Seconds) -> int:
     return int(np.sort(steps)[(len(steps) - 1) // 2])
+
+
+def is_regular(times: Seconds) -> bool:
+    """Do these rising instants come by the hour or faster, so that a longer step is a missing row?"""
+    steps = np.diff(times)
+    return (
+        len(steps) >= _STEADY and usual_step(steps) <= HOUR and (steps == usual_step(steps)).sum() >= _STEADY
+    )
 
 
 def spacing(times: Seconds, alone: int) -> Seconds:

@@ -27,7 +27,7 @@ _MINOR = (
     r"c[€$]|(?:eur|euro|us|€|\$)[ -]?(?:cents?|ct|c)|cents?|cts?|pence|(?-i:GBp)|gbx|[öøo]re|rp|gr|snt|[¢pc]"
 )
 _MAJOR = (
-    r"[a-z]{0,2}\$|[€£¥₹]|euros?|dollars?|pounds?|kr|zł|kč"
+    r"[a-z]{0,2}\$|[€£¥₹₩円元원]|euros?|dollars?|pounds?|kr|zł|kč"
     r"|eur|usd|gbp|aud|nzd|cad|chf|sek|nok|dkk|pln|czk|huf|ron|bgn|jpy|cny|inr|krw|zar|brl|mxn|sgd|hkd"
 )
 _MONEY = rf"(?<![^\W\d])(?:(?P<minor>{_MINOR})|(?P<major>{_MAJOR}))\.?"
@@ -36,6 +36,10 @@ _PRICE = re.compile(
 )
 _TIGHT_PRICE = re.compile(rf"{_MONEY} ?(?:/|per)? ?(?P<per>[km]?)wh(?![a-z])", re.I)
 _CURRENCY = re.compile(rf"{_MONEY}(?![^\W\d])", re.I)
+_CODE = re.compile(r"(?<![^\W\d])[cp]\.?\d[\d.]*", re.I)  # of a register or a tariff's period: P.01, P2
+_GLUED_PRICE = re.compile(
+    r"(?<=[a-z])(?=(Euro?|Usd|Gbp|Pence|Ore|Cents?|Cts?)?([cC]ents?)?(Per)? ?[kKM][wW][hH])"
+)
 _ENERGY = re.compile(
     r"(?<![^\W\d])(?P<prefix>kilo|mega|[kmg])?(?:watts?|w)(?P<hours>[ .·*-]?(?:hours?|hrs?|h))?"
     r"(?:ac|dc|el?)?(?![^\W\d])(?: ?(?:/|per ) ?(?P<per>[\w²]+))?",
@@ -84,7 +88,7 @@ def _spaced(text: str) -> str:
 
 def unit_in(text: str) -> Unit | None:
     """The unit that a heading states. One in brackets wins over one elsewhere."""
-    text = _PHASE.sub(" ", _spaced(text))
+    text = _PHASE.sub(" ", _CODE.sub(" ", _GLUED_PRICE.sub(" ", _spaced(text))))
     if _OF_ENERGY.search(text) and not sounds_like_price(text):
         text = re.sub(r"\b[cp] (?=[km]?wh)", "", text, flags=re.I)  # energy_c_kwh is phase C
     # Beside a unit, a letter in brackets is a phase: Wh (A).

@@ -2,7 +2,6 @@
 
 import json
 import math
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +16,7 @@ from commonwatt.errors import InputError
 from commonwatt.memory.market import refusals
 from commonwatt.memory.pricing import Pricing
 from commonwatt.protocol.ru.response import Response
-from commonwatt.scenario.document import read_document
+from commonwatt.scenario.document import parse_toml, read_document
 from commonwatt.scenario.loader import build, origin_of
 from commonwatt.scenario.model import Origin, Scenario
 from commonwatt.scenario.problems import Problems, unknown_key
@@ -160,8 +159,8 @@ def _parse_flag(flag: str) -> tuple[str, list[Any]]:
 
 def _toml_values(values: str) -> list[Any] | None:
     try:
-        parsed: list[Any] = tomllib.loads(f"values = [{values}]")["values"]
-    except (ValueError, RecursionError):
+        parsed: list[Any] = parse_toml(f"values = [{values}]")["values"]
+    except (ValueError, InputError):
         return None
     return parsed
 

@@ -11,9 +11,8 @@ import pytest
 
 from commonwatt.errors import InputError
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.series import Reader, Source, datafile, reader
+from commonwatt.series import Reader, Source, datafile, downloads, reader
 from commonwatt.series.formats import sheet as limits
-from commonwatt.series.formats import workbook as workbooks
 from commonwatt.series.formats.delimited import read_delimited
 
 HEAD = "Time,Energy (kWh)\n"
@@ -167,7 +166,7 @@ def test_several_sheets_of_data_need_the_key(read):
 
 def test_a_workbook_that_unpacks_past_the_limit_is_refused_unopened(read, monkeypatch):
     data = io.BytesIO(workbook(Data=[[1], [2], [3]]))
-    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1_000_000)
+    monkeypatch.setattr(downloads, "MAX_UNPACKED_BYTES", 1_000_000)
     assert read(data.getvalue()).values.tolist() == [1, 2, 3]
     with zipfile.ZipFile(data, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/padding.xml", " " * 1_000_000)
@@ -222,7 +221,9 @@ def test_files_that_are_no_longer_used_are_let_go(tmp_path, monkeypatch):
     """A thousand homes' files would not fit in memory once parsed."""
     monkeypatch.setattr(reader, "_BYTES_KEPT", 0)
     tables, real = weakref.WeakSet(), reader.find_timing
-    monkeypatch.setattr(reader, "find_timing", lambda table, *rest: tables.add(table) or real(table, *rest))
+    monkeypatch.setattr(
+        reader, "find_timing", lambda rows, *rest: tables.add(rows.table) or real(rows, *rest)
+    )
     files, calendar = Reader(tmp_path), Calendar(start=1718236800, minutes=60, slots=3)
     for number in (*range(9), 0):
         (tmp_path / f"{number}.csv").write_text("Time,A\n" + ROWS)

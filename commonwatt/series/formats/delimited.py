@@ -8,7 +8,15 @@ from collections.abc import Iterator
 
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell, classify
-from commonwatt.series.formats.sheet import MAX_COLUMNS, MAX_ROWS, Sheet, Tally, trimmed
+from commonwatt.series.formats.sheet import (
+    MAX_CELLS,
+    MAX_COLUMNS,
+    MAX_ROW_CHARACTERS,
+    MAX_ROWS,
+    Sheet,
+    Tally,
+    trimmed,
+)
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)
 _SPACES = " \t\v\f\x1c\x1d\x1e\x1f"
@@ -24,6 +32,8 @@ def read_delimited(text: str, decimal: str | None) -> Sheet:
         delimiter, text = declared[1], "\n" + text[declared.end() :]
     else:
         delimiter = _delimiter(text[:200_000].split("\n")[:300], decimal)
+    if len(text) > MAX_CELLS and '"' not in text and delimiter != " " and text.count(delimiter) > MAX_CELLS:
+        raise InputError(f"has more than {MAX_CELLS:,} cells, the limit; export less")
     rows = _bare_rows(text, delimiter) or Tally().take(_records(text, delimiter))
     return Sheet(*rows, delimiter=delimiter)
 
@@ -66,14 +76,28 @@ def _one_column_with_commas(lines: list[str], decimal: str | None) -> bool:
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    line = 1
+    line, characters = 1, 0
+
+    def lines() -> Iterator[str]:
+        """A row is measured before it is split, since its cells take many times its size."""
+        nonlocal characters
+        for each in io.StringIO(text):
+            if (characters := characters + len(each)) > MAX_ROW_CHARACTERS:
+                raise InputError(
+                    f"line {line}: is longer than {MAX_ROW_CHARACTERS:,} characters, the limit; "
+                    "save the data with a row for each interval"
+                )
+            yield each
+
     try:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
         for row in reader:
             if reader.line_num > line and any(_swallows_rows(cell, delimiter) for cell in row):
                 raise InputError(f'line {line}: a quotation mark (") is opened and not closed')
             yield line, list(map(sys.intern, map(str.strip, row)))
-            line = reader.line_num + 1
+            line, characters = reader.line_num + 1, 0
+    except InputError:
+        raise
     except (csv.Error, ValueError):
         raise InputError(
             f'line {line}: cannot be split into cells; is a quotation mark (") left open?'

@@ -1,35 +1,43 @@
 """NEM12, Australia's interval meter data (AEMO, Meter Data File Format Specification NEM12 & NEM13).
 
 A 200 record opens a channel of one site. Each 300 record is a day of it, and 400 records give the quality
-of that day's intervals. Times are market time, UTC+10:00 all year.
+of that day's intervals. Times are market time all year: UTC+10:00, or UTC+08:00 in Western Australia.
 """
 
+import math
 import re
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cache
 from itertools import pairwise
 
+import numpy as np
+from numpy.typing import NDArray
+
 from commonwatt.errors import InputError
 from commonwatt.series.cells import cell_of
-from commonwatt.series.formats.sheet import Declared, Sheet, Tally, check_blocks
+from commonwatt.series.formats.sheet import Declared, NoData, Sheet, Tally, check_blocks
 from commonwatt.series.numbers import Stored, is_missing
 from commonwatt.series.source import Remarks
 from commonwatt.series.stamps import day_number
 from commonwatt.series.text import plain, quote
 from commonwatt.series.units import Unit, exact_unit
+from commonwatt.series.zones import HOUR, find_zone, offset_on_clock, standard_time
 from commonwatt.words import counted
 
 _QUALITY = re.compile(r"[AEFNSV](\d\d)?", re.I)
 _NOT_MEASURED = {"E": "estimated", "S": "substituted", "F": "substituted for good"}
+_WESTERN_NMI = re.compile(
+    r"80(0[1-9]|1[0-9]|2[01])[0-9]{6,7}|WAAA\w{6,7}"
+)  # Western Power's and Horizon Power's
 
 
 @dataclass(frozen=True)
 class _Channel:
     nmi: str
     suffix: str
+    meter: str
     unit: Unit
     intervals: int  # in a day
 
@@ -52,16 +60,23 @@ def is_nem12(sheet: Sheet) -> bool:
     )
 
 
-def read_nem12(sheet: Sheet) -> list[Sheet]:
-    """A sheet for each channel, such as E1 or B1."""
+def is_western(timezone: str | None) -> bool | None:
+    """Which market's clock a zone means, if either. Sydney's means market time, which has no summer time."""
+    zone = find_zone(timezone) if timezone else None
+    hours = offset_on_clock(0, standard_time(zone, 2020)) / HOUR if zone else 0
+    return hours == 8 if hours >= 8 else None
+
+
+def read_nem12(sheet: Sheet, western: bool | None) -> list[Sheet]:
+    """A sheet for each channel, such as E1 or B1. Unless `western` says, a site's NMI shows its market."""
     channels: dict[str, list[_Day]] = {}
     for day in _days(sheet):
         channels.setdefault(day.channel.suffix, []).append(day)
     if not channels:
-        raise InputError("is NEM12 with no 300 records, so it holds no readings")
+        raise NoData("is NEM12 with no 300 records, so it holds no readings")
     check_blocks(len(channels))
     tally = Tally()
-    return [_sheet(suffix, days, tally) for suffix, days in channels.items()]
+    return [_sheet(suffix, days, western, tally) for suffix, days in channels.items()]
 
 
 def _days(sheet: Sheet) -> list[_Day]:
@@ -84,13 +99,12 @@ def _days(sheet: Sheet) -> list[_Day]:
 
 def _channel(line: int, row: list[str]) -> _Channel:
     suffix, unit, minutes = (plain(cell_of(row, field)) for field in (4, 7, 8))
-    if not (suffix and unit and re.fullmatch(r"0*[1-9][0-9]{0,3}", minutes)) or 1440 % int(minutes):
+    if not (suffix and re.fullmatch(r"0*[1-9][0-9]{0,3}", minutes)) or 1440 % int(minutes):
         raise InputError(
-            f"line {line}: a 200 record needs a channel, a unit and an interval length that divides a day, "
-            "in fields 5, 8 and 9"
+            f"line {line}: a 200 record needs a channel in field 5, and in field 9 an interval that divides a day"
         )
-    known = exact_unit(unit.upper())  # the case of a unit means nothing here
-    return _Channel(plain(row[1]), suffix.upper(), known or Unit(unit, "other", 1.0), 1440 // int(minutes))
+    known = exact_unit(unit.upper()) or Unit(unit or "no unit", "other", 1.0)  # Case means nothing here.
+    return _Channel(plain(row[1]), suffix.upper(), plain(row[6]), known, 1440 // int(minutes))
 
 
 def _day(line: int, row: list[str], channel: _Channel) -> _Day:
@@ -116,43 +130,84 @@ def _mark(line: int, row: list[str], quality: list[str]) -> None:
     quality[first - 1 : last] = row[3][0].upper() * (last + 1 - first)
 
 
-def _sheet(suffix: str, days: list[_Day], tally: Tally) -> Sheet:
-    remarks = Remarks(["NEM12 is on market time, UTC+10:00 all year"])
-    latest = {(day.channel.nmi, day.date): day.updated for day in sorted(days, key=lambda day: day.updated)}
-    current = [day for day in days if day.updated == latest[day.channel.nmi, day.date]]
-    if len(current) < len(days):
-        remarks.notes.append(
-            f"dropped {counted(len(days) - len(current), 'day')} that a later update replaces"
+def _sheet(suffix: str, days: list[_Day], western: bool | None, tally: Tally) -> Sheet:
+    unit, remarks = days[0].channel.unit, Remarks()
+    if other := next((day for day in days if day.channel.unit.measure != unit.measure), None):
+        raise InputError(
+            f"line {other.line}: the channel changes from {quote(unit.name)} to {quote(other.channel.unit.name)}"
         )
-    flags = Counter(flag for day in current for flag in day.quality)
+    by_date: dict[tuple[str, datetime], list[_Day]] = defaultdict(list)
+    for day in days:
+        tally.count(day.line, len(day.values), 4)
+        by_date[day.channel.nmi, day.date].append(day)
+    records, flags, replaced = [(0, ["Start", "End", "NMI", suffix])], Counter[str](), 0
+    offsets = {nmi: _offset(nmi, western, remarks) for nmi in dict.fromkeys(nmi for nmi, _ in by_date)}
+    for (nmi, date), versions in by_date.items():
+        current, readings = _current(versions, unit)
+        replaced += len(versions) - len(current)
+        flags.update(flag for day in current for flag in day.quality)
+        for day, values in zip(current, readings, strict=False):
+            edges = [f"{date:%Y-%m-%d}" + clock for clock in _clocks(len(values), offsets[nmi])]
+            cells = ("" if math.isnan(value) else Stored(value) for value in values.tolist())
+            records += (
+                (day.line, [*span, nmi, cell]) for span, cell in zip(pairwise(edges), cells, strict=True)
+            )
+    if replaced:
+        remarks.notes.append(f"dropped {counted(replaced, 'day')} that a later update replaces")
     remarks.notes += [
         f"the file marks {counted(flags[flag], 'value')} as {word}"
         for flag, word in _NOT_MEASURED.items()
         if flags[flag]
     ]
-    unit = days[0].channel.unit
-    records = [(0, ["Start", "End", "NMI", suffix])]
-    for day in current:
-        tally.count(day.line, len(day.values), 4)
-        records += ((day.line, row) for row in _rows(day, unit))
-    return Sheet(*Tally().take(records), declared=Declared(unit, channel=(suffix,), remarks=remarks))
+    declared = Declared(unit, channel=(suffix,), counter=False, site="NMI", remarks=remarks)
+    return Sheet(*Tally().take(records), declared=declared)
 
 
-def _rows(day: _Day, unit: Unit) -> Iterator[list[str]]:
-    own = day.channel.unit
-    if own.measure != unit.measure:
-        raise InputError(f"line {day.line}: the channel changes from {quote(unit.name)} to {quote(own.name)}")
-    date = f"{day.date:%Y-%m-%d}"
-    edges = [date + clock for clock in _clocks(len(day.values))]
-    for (start, end), value, quality in zip(pairwise(edges), day.values, day.quality, strict=True):
+def _offset(nmi: str, western: bool | None, remarks: Remarks) -> str:
+    by_nmi = bool(_WESTERN_NMI.fullmatch(nmi))
+    offset = "+08:00" if (by_nmi if western is None else western) else "+10:00"
+    said = Remarks([f"NEM12 is on market time, UTC{offset} all year"])
+    if western is not None and western != by_nmi:
+        said.warnings.append(
+            f"an NMI is {'' if by_nmi else 'not '}Western Australia's, but `timezone` puts it on UTC{offset}"
+        )
+    remarks.extend(said)
+    return offset
+
+
+def _current(versions: list[_Day], unit: Unit) -> tuple[list[_Day], list[NDArray[np.float64]]]:
+    """The versions of a day that count, and their values: the latest, or the sum where a meter was changed."""
+    versions = sorted(versions, key=lambda day: day.updated)
+    meters = list({replace(day.channel, unit=unit): day for day in versions}.values())
+    if len(meters) > 1:
+        finest = math.lcm(*(len(day.values) for day in meters))
+        shares = [finest // len(day.values) for day in meters]
+        parts = np.array(
+            [np.repeat(_values(day, unit) / n, n) for day, n in zip(meters, shares, strict=True)]
+        )
+        # Each meter pads the day with nulls or zeros. Both may have counted in the interval of the change.
+        counting = np.nan_to_num(parts) != 0
+        if (counting.sum(axis=0) > 1).sum() <= max(shares) and not (parts[1:] == parts[0])[
+            :, counting[0]
+        ].any():
+            return meters, [np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))]
+    latest = [day for day in versions if day.updated == versions[-1].updated]
+    return latest, [_values(day, unit) for day in latest]
+
+
+def _values(day: _Day, unit: Unit) -> NDArray[np.float64]:
+    numbers = []
+    for value, quality in zip(day.values, day.quality, strict=True):
         try:
             null = quality == "N" or is_missing(value)
-            cell = "" if null else Stored(float(plain(value).replace(",", ".")) * own.factor / unit.factor)
+            numbers.append(math.nan if null else float(plain(value).replace(",", ".")))
         except ValueError:
             raise InputError(f"line {day.line}: {quote(value)} is not a number") from None
-        yield [start, end, day.channel.nmi, cell]
+        if abs(numbers[-1]) > 1e15:
+            raise InputError(f"line {day.line}: {quote(value)} is too large to be a reading")
+    return np.array(numbers, np.float64) * day.channel.unit.factor / unit.factor
 
 
 @cache
-def _clocks(intervals: int) -> list[str]:
-    return [f"T{minute // 60:02}:{minute % 60:02}+10:00" for minute in range(0, 1441, 1440 // intervals)]
+def _clocks(intervals: int, offset: str) -> list[str]:
+    return [f"T{minute // 60:02}:{minute % 60:02}{offset}" for minute in range(0, 1441, 1440 // intervals)]

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from commonwatt.errors import InputError
+from commonwatt.series.numbers import Stored
 from commonwatt.series.source import Remarks
 from commonwatt.series.units import Unit
 
@@ -14,6 +15,14 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 25_000_000
 MAX_DEPTH = 50
 MAX_BLOCKS = 10_000
+MAX_FILES = 10_000
+MAX_ROW_CHARACTERS = 5_000_000
+MAX_ELEMENTS = 6_000_000  # of XML, with their attributes
+MAX_ITEMS = 12_000_000  # of JSON: keys, values, lists and objects
+
+
+class NoData(InputError):
+    """The file is not a damaged table, but no table at all. Among several files it is passed over."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +32,19 @@ class Declared:
     unit: Unit | None = None
     about: tuple[str, ...] = ()  # stands for the text around a table
     channel: tuple[str, ...] = ()  # the names of the last column, if the format keeps its values there
-    counter: bool = False
+    counter: bool | None = None  # None if the format cannot be relied on to say
+    units: tuple[tuple[str, Unit], ...] = ()  # fields beside the table that give a unit, the nearest first
+    parts: str = ""  # a column that names parts of one whole, such as phases, which are added
+    site: str = ""  # a column that names sites, which are added only if `where` says so
     remarks: Remarks = field(default_factory=Remarks)
+
+
+class Merged(str):
+    """What a workbook's merged cell holds. Every cell that it covers is the same object."""
+
+
+class MergedNumber(Merged, Stored):
+    pass
 
 
 @dataclass(frozen=True)
@@ -37,11 +57,13 @@ class Sheet:
     title: tuple[str, ...] = ()  # of one block among several
     delimiter: str = ""
     declared: Declared | None = None
+    merged: bool = False  # some cells are `Merged`
+    epoch: int = 1900  # the year from which a workbook counts days
 
 
 @dataclass
 class Tally:
-    """Holds one file to the limits, over all of its sheets and with the empty cells."""
+    """Holds a file to the limits, over all of its sheets and with the empty cells."""
 
     cells: int = 0
     rows: int = 0
@@ -63,6 +85,11 @@ class Tally:
                 f"line {line}: past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
                 f"or {MAX_CELLS:,} cells; export less"
             )
+
+
+def continues_merge(row: list[str], column: int) -> bool:
+    """Is this cell merged with the one on its left?"""
+    return 0 < column < len(row) and isinstance(row[column], Merged) and row[column] is row[column - 1]
 
 
 def trimmed(row: list[str]) -> list[str]:

@@ -1,0 +1,97 @@
+"""What tariffs say of time that meters do not: days of the week, and rates with no end."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from commonwatt.errors import InputError
+from commonwatt.series.cells import Cell
+from commonwatt.series.numbers import is_missing
+from commonwatt.series.source import Source
+from commonwatt.series.stamps import NO_END, Stamps, Timing
+from commonwatt.series.table import Rows
+from commonwatt.series.text import words
+from commonwatt.series.weeks import days_in, days_of_rows, divide_the_week
+from commonwatt.series.zones import DAY, Seconds
+
+END_NAME = re.compile(
+    r"\b(end|ends|ending|ended|to|until|till|stop|bis|ende|fin|tot|he)\b|^end(time|date)", re.I
+)
+_IN_FORCE = re.compile(r"\b(valid|effective|applies|gültig|geldig|ab|since|vanaf)\b", re.I)
+_OPEN = re.compile(r"open|ongoing|present|current|indefinite|.{0,6}\b[2-9]999\b.{0,30}", re.I)
+
+_Parsed = tuple[Stamps, Stamps | None]
+
+
+def with_open_ends(rows: Rows, column: int, parse: Callable[[Rows], _Parsed]) -> _Parsed:
+    """A column's stamps. In a column of ends, a blank or the year 9999 is `NO_END`."""
+    if not END_NAME.search(words(rows.table.names[column])):
+        return parse(rows)
+    given = np.array([not (is_missing(cell) or _OPEN.fullmatch(cell)) for cell in rows.cells(column)])
+    if given.all():
+        return parse(rows)
+    clock, offset = np.full(len(given), NO_END), np.full(len(given), np.nan)
+    if not given.any():
+        return Stamps(clock, offset), None
+    stamps, _ = parse(Rows(rows.table, np.asarray(rows.chosen)[given].tolist()))
+    clock[given], offset[given] = stamps.clock, stamps.offset
+    return replace(stamps, clock=clock, offset=offset), None
+
+
+def as_published(rows: Rows, timing: Timing, source: Source) -> Timing:
+    """The timing, with the days of the week that a typical day is for, or with ends that are left unsaid."""
+    if (undated := timing.stamps.clock >= NO_END).any() and not timing.across:
+        place = rows.place(timing.columns[0], int(undated.argmax()))
+        raise InputError(f"{place}: has no time, and no other column dates the row; correct it")
+    if not timing.dated:
+        return _by_weekday(rows, timing, source)
+    table = rows.table
+    names = [words(name) for name in table.names]
+    blank_ends = any(END_NAME.search(names[column]) for column in table.holding(Cell.EMPTY))
+    steps = np.diff(np.unique(timing.stamps.clock))
+    if timing.ends or timing.elapsed or timing.side == "end" or (len(steps) and np.median(steps) <= DAY):
+        return timing
+    return replace(timing, in_force=blank_ends or any(_IN_FORCE.search(names[c]) for c in timing.columns))
+
+
+def whole_days(rows: Rows, source: Source) -> Timing | None:
+    """Rows with no times, each for some days of the week."""
+    days = _named_days(rows, source)
+    if days is None or len(days) >= 7 or not divide_the_week(days.tolist()):
+        return None
+    midnight = Stamps(0 * days, np.full(len(days), np.nan))
+    return Timing(midnight, (), replace(midnight, clock=midnight.clock + DAY), dated=False, weekdays=days)
+
+
+def _named_days(rows: Rows, source: Source) -> Seconds | None:
+    """Rows that `where` picks by their days stand for every day."""
+    table = rows.table
+    picked = {table.find(name, "where") for name in source.kept}
+    columns = [
+        rows.cells(column)
+        for column in table.holding(Cell.TEXT)[:12]
+        if column not in picked and days_in(table.samples[column][0])
+    ]
+    columns += ([re.split(r"\d", cell)[0] for cell in rows.cells(c)] for c in table.holding(Cell.CLOCK)[:1])
+    return next((days for days in map(days_of_rows, columns) if days is not None), None)
+
+
+def _by_weekday(rows: Rows, timing: Timing, source: Source) -> Timing:
+    """The days are in a column, or at the head of the columns of values."""
+    across = rows.table.holding(Cell.NUMBER)
+    days = [days_in(rows.table.names[column], alone=False) for column in across[:8]]
+    if source.column is not None or not divide_the_week(days):
+        return replace(timing, weekdays=_named_days(rows, source))
+
+    def repeated(stamps: Stamps) -> Stamps:
+        return replace(stamps, clock=stamps.clock.repeat(len(days)), offset=stamps.offset.repeat(len(days)))
+
+    return replace(
+        timing,
+        stamps=repeated(timing.stamps),
+        ends=timing.ends and repeated(timing.ends),
+        across=tuple(across),
+        weekdays=np.tile(days, len(rows.chosen)),
+    )
