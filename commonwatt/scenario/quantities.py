@@ -177,6 +177,8 @@ class Quantities:
     def _file(self, table: dict[str, Any], rule: Rule, place: str) -> Array | None:
         if "file" not in table and len(table) == 1 and (key := next(iter(table))) not in Source.model_fields:
             raise _Bad(f"{key}: {unknown_key(key, ('file', *_DRAWS))}")
+        if rule.kind == "price" and (unknown := [key for key in table if key not in Source.model_fields]):
+            raise _Bad(f"{unknown[0]}: {unknown_key(str(unknown[0]), (*Source.model_fields, *_CHARGES))}")
         source, bad = self._problems.table(Source, table, f"{place}:")
         if bad or self._calendar is None:
             return None

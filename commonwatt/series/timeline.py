@@ -89,6 +89,10 @@ def build_timeline(timing: Timing, source: Source, default: tzinfo, remarks: Rem
 def _without_year(timing: Timing) -> tuple[Timing, Repeats]:
     """A typical year may be stitched from months of different years, and keep those years in its stamps."""
     if not timing.dated:
+        if ends := timing.ends:  # 22:00 to 07:00 ends on the next day
+            timing = replace(
+                timing, ends=replace(ends, clock=ends.clock + DAY * (ends.clock <= timing.stamps.clock))
+            )
         return timing, "daily" if timing.weekdays is None else "weekly"
     if timing.stamps.yearless:
         return timing, "yearly"

@@ -107,7 +107,8 @@ class _Finder:
         last = max(dates.columns)
         limit = next((column for column in self.table.holding(Cell.DATE) if column > last), self.table.width)
         if clocks := [column for column in self.clocks if last < column < limit] or self.clocks:
-            return [_add(dates, numbered.counted_on(dates, self.parsed(column))) for column in clocks]
+            found = [_add(dates, numbered.counted_on(dates, self.parsed(column))) for column in clocks]
+            return [timing for timing in found if timing.elapsed][:1] or found
         if across := day_rows(self.table, dates, self.source):
             return [across]
         fields = self.fields

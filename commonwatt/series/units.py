@@ -37,9 +37,6 @@ _PRICE = re.compile(
 _TIGHT_PRICE = re.compile(rf"{_MONEY} ?(?:/|per)? ?(?P<per>[km]?)wh(?![a-z])", re.I)
 _CURRENCY = re.compile(rf"{_MONEY}(?![^\W\d])", re.I)
 _CODE = re.compile(r"(?<![^\W\d])[cp]\.?\d[\d.]*", re.I)  # of a register or a tariff's period: P.01, P2
-_GLUED_PRICE = re.compile(
-    r"(?<=[a-z])(?=(Euro?|Usd|Gbp|Pence|Ore|Cents?|Cts?)?([cC]ents?)?(Per)? ?[kKM][wW][hH])"
-)
 _ENERGY = re.compile(
     r"(?<![^\W\d])(?P<prefix>kilo|mega|[kmg])?(?:watts?|w)(?P<hours>[ .·*-]?(?:hours?|hrs?|h))?"
     r"(?:ac|dc|el?)?(?![^\W\d])(?: ?(?:/|per ) ?(?P<per>[\w²]+))?",
@@ -88,7 +85,9 @@ def _spaced(text: str) -> str:
 
 def unit_in(text: str) -> Unit | None:
     """The unit that a heading states. One in brackets wins over one elsewhere."""
-    text = _PHASE.sub(" ", _CODE.sub(" ", _GLUED_PRICE.sub(" ", _spaced(text))))
+    text = _PHASE.sub(" ", _CODE.sub(" ", _spaced(text)))
+    if re.search(r"(Per|[pP]rice\w+) ?[kKM][wW][hH]", text):  # spotEurocentPerKWh
+        text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     if _OF_ENERGY.search(text) and not sounds_like_price(text):
         text = re.sub(r"\b[cp] (?=[km]?wh)", "", text, flags=re.I)  # energy_c_kwh is phase C
     # Beside a unit, a letter in brackets is a phase: Wh (A).

@@ -1,10 +1,15 @@
 """Known series, and the ways in which suppliers write them down."""
 
+import io
 import math
 import random
+import zipfile
 from datetime import UTC, datetime, timedelta
+from itertools import zip_longest
 
 import numpy as np
+import openpyxl
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 START = datetime(2025, 1, 13, tzinfo=UTC)
 
@@ -53,9 +58,19 @@ def daily(energy, minutes=60):
     return energy.reshape(-1, 1440 // minutes).cumsum(axis=1).ravel()
 
 
-def nem12_channel(suffix, energy, minutes=60, unit="kWh", nmi="4000000001", flag="A", updated="20250201"):
-    days = zip(stamps(999, 1440), np.reshape(energy, (-1, 1440 // minutes)), strict=False)
-    return f"200,{nmi},E1B1,1,{suffix},N1,M01,{unit},{minutes},\n" + "".join(
+def nem12_channel(
+    suffix,
+    energy,
+    minutes=60,
+    unit="kWh",
+    nmi="4000000001",
+    flag="A",
+    updated="20250201",
+    meter="M01",
+    start=START,
+):
+    days = zip(stamps(999, 1440, start), np.reshape(energy, (-1, 1440 // minutes)), strict=False)
+    return f"200,{nmi},E1B1,1,{suffix},N1,{meter},{unit},{minutes},\n" + "".join(
         f"300,{day:%Y%m%d},{','.join(f'{v:.6f}' for v in values)},{flag},,,{updated}031500,\n"
         for day, values in days
     )
@@ -65,7 +80,7 @@ def nem12(*channels):
     return "100,NEM12,202502010900,MDP,RETAILER\n" + "".join(channels) + "900\n"
 
 
-def green_channel(number, energy, minutes=60, power=0, point=1, quality="", **fields):
+def green_channel(number, energy, minutes=60, power=0, point=1, quality="", start=START, **fields):
     """A MeterReading, its ReadingType and its IntervalBlock, tied by links."""
     fields = {"accumulationBehaviour": 4, "commodity": 1, "flowDirection": 1, "uom": 72} | fields
     fields |= {"intervalLength": minutes * 60, "powerOfTenMultiplier": power}
@@ -73,7 +88,7 @@ def green_channel(number, energy, minutes=60, power=0, point=1, quality="", **fi
         f"<IntervalReading>{quality}<timePeriod><duration>{minutes * 60}</duration>"
         f"<start>{stamp.timestamp():.0f}</start></timePeriod><value>{kwh * 10 ** (3 - power):.0f}</value>"
         "</IntervalReading>"
-        for stamp, kwh in zip(stamps(len(energy), minutes), energy, strict=True)
+        for stamp, kwh in zip(stamps(len(energy), minutes, start), energy, strict=True)
     )
     own = f"UsagePoint/{point}/MeterReading/{number}"
     return (
@@ -92,3 +107,54 @@ def entry(kind, content, own, *related, title=""):
 
 def green_button(*entries):
     return f'<?xml version="1.0" encoding="UTF-8"?>\n<feed xmlns="http://www.w3.org/2005/Atom">{"".join(entries)}</feed>'
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w", method) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return data.getvalue()
+
+
+def merged_workbook(rows, *merges, epoch=1900):
+    book, data = openpyxl.Workbook(), io.BytesIO()
+    if epoch == 1904:
+        book.epoch = CALENDAR_MAC_1904
+    for row in rows:
+        book.active.append(row)
+    for cells in merges:
+        book.active.merge_cells(cells)
+    book.save(data)
+    return data.getvalue()
+
+
+def entsoe_series(prices, minutes=60, start=START, curve="A03", sequence=None):
+    """Prices in EUR/MWh. None is left out, and so with A03 is one that repeats."""
+    end = start + timedelta(minutes=minutes * len(prices))
+    points = "".join(
+        f"<Point><position>{n}</position><price.amount>{price}</price.amount></Point>"
+        for n, (before, price) in enumerate(zip([None, *prices], prices, strict=False), 1)
+        if price is not None and (curve != "A03" or price != before)
+    )
+    tag = "classificationSequence_AttributeInstanceComponent.position"
+    return (
+        "<TimeSeries><currency_Unit.name>EUR</currency_Unit.name>"
+        f"<price_Measure_Unit.name>MWH</price_Measure_Unit.name><curveType>{curve}</curveType>"
+        + (f"<{tag}>{sequence}</{tag}>" if sequence else "")
+        + f"<Period><timeInterval><start>{start:%Y-%m-%dT%H:%MZ}</start><end>{end:%Y-%m-%dT%H:%MZ}</end>"
+        f"</timeInterval><resolution>PT{minutes}M</resolution>{points}</Period></TimeSeries>"
+    )
+
+
+def entsoe(*series):
+    space = "urn:iec62325.351:tc57wg16:451-3:publicationdocument:7:3"
+    return f'<Publication_MarketDocument xmlns="{space}">{"".join(series)}</Publication_MarketDocument>'
+
+
+def side_by_side(*tables, gap=""):
+    """Comma-separated tables, each padded to the length of the longest."""
+    lines = [text.splitlines() for text in tables]
+    blanks = ["," * own[0].count(",") for own in lines]
+    rows = zip_longest(*lines)
+    return "".join(f",{gap}".join(a or b for a, b in zip(row, blanks, strict=True)) + "\n" for row in rows)

@@ -3,6 +3,8 @@
 import json
 import os
 import random
+from datetime import timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +13,22 @@ from pytest import approx
 
 from commonwatt.errors import InputError
 from tests.series.layouts import (
+    START,
     daily,
+    entsoe,
+    entsoe_series,
     green_button,
     green_channel,
     lifetime,
     load,
+    merged_workbook,
     nem12,
     nem12_channel,
+    side_by_side,
     solar,
     stamps,
     table,
+    zipped,
 )
 from tests.series.test_dialects import workbook
 from tests.series.test_properties import OPTIONS, damaged
@@ -85,10 +93,49 @@ def in_a_table(rng, registers, minutes):
     return content, keys, answers
 
 
+def in_files(rng, registers, minutes):
+    """Cut at random, with overlaps, and each piece in its own dialect and unit."""
+    size, files = len(registers[0]), {"summary.html": "<html>Thank you</html>"}
+    cuts = [0, *sorted(rng.sample(range(1, size), rng.randint(0, 3))), size]
+    for first, last in pairwise(cuts):
+        first = max(0, first - rng.choice([0, 1, 7]))
+        unit, factor = rng.choice([("kWh", 1), ("Wh", 1000)])
+        head = "|".join(f"{name} ({unit})" for name in "xy"[: len(registers)])
+        columns = (energy[first:last] * factor for energy in registers)
+        start = START + timedelta(minutes=minutes * first)
+        text = table(head, *columns, minutes=minutes, mark=rng.choice(",;\t"), start=start)
+        blank = f"{start:%Y-%m-%d %H:%M}\n" * (rng.random() < 0.3)
+        files[f"{rng.random()}.csv"] = (text + blank).encode(rng.choice(["utf-8", "utf-16"]))
+    return zipped(files), {"column": list("xy"[: len(registers)])}
+
+
+def beside_others(rng, registers, minutes):
+    tables = [table(f"{name} (kWh)", e, minutes=minutes) for name, e in zip("xy", registers, strict=False)]
+    tables.append(table("z (Wh)", load(1, 9)[: rng.randint(2, 200)], minutes=rng.choice([5, 1440])))
+    rng.shuffle(tables)
+    return side_by_side(*tables, gap=rng.choice(["", ","])), {"column": list("xy"[: len(registers)])}
+
+
+def by_phase(rng, registers, minutes):
+    """Each register is a phase, and from some hour on it is read by the hour."""
+    cut, per_hour = rng.randint(1, 23), 60 // minutes
+    channels = []
+    for phase, energy in zip((128, 64), registers, strict=False):
+        hourly = energy[cut * per_hour :].reshape(-1, per_hour).sum(axis=1)
+        channels.append(green_channel(phase, energy[: cut * per_hour], minutes, phase=phase))
+        channels.append(green_channel(phase + 1, hourly, start=START + timedelta(hours=cut), phase=phase))
+    return green_button(*rng.sample(channels, len(channels))), {}
+
+
+MORE_FORMS = {"files": in_files, "side by side": beside_others, "phases": by_phase}
+
+
 def random_export(rng):
     minutes, days, seed = rng.choice([15, 30, 60]), rng.choice([1, 2]), rng.randrange(10**6)
     registers = [rng.choice([load, solar])(seed + n, days, minutes) for n in range(rng.choice([1, 2]))]
-    form = rng.choice(["table"] * 5 + ["NEM12", "Green Button", "JSON"])
+    form = rng.choice(["table"] * 5 + ["NEM12", "Green Button", "JSON", "files", "side by side", "phases"])
+    if form in MORE_FORMS:
+        return *MORE_FORMS[form](rng, registers, minutes), {}, registers
     if form == "table":
         return *in_a_table(rng, registers, minutes), registers
     if form == "NEM12":
@@ -128,8 +175,62 @@ def test_a_random_export_gives_its_total_or_names_the_key_that_then_does(whole, 
         assert found["total_kwh"] == approx(np.sum(registers)), content
 
 
+def random_tariff(rng):
+    """A file, and its price in each hour of the week from Monday."""
+
+    def day():
+        starts = sorted(rng.sample(range(24), rng.randint(1, 5)))
+        rates = {start: rng.randint(5, 40) + 0.5 for start in starts}
+        return rates, [rates[max((s for s in starts if s <= h), default=starts[-1])] for h in range(24)]
+
+    (weekday, by_day), (weekend, by_end) = day(), day()
+    week, form = (
+        by_day * 5 + by_end * 2,
+        rng.choice(["starts", "ranges", "one day", "ENTSO-E", "dated", "merged"]),
+    )
+    if form == "ENTSO-E":
+        days = [
+            entsoe_series([10 * p for p in week[24 * n :][:24]], start=START + timedelta(n)) for n in range(7)
+        ]
+        return entsoe(*rng.sample(days, 7)), week
+    changes = [n for n in range(168) if n == 0 or week[n] != week[n - 1]]
+    if form == "merged":
+        rows = [
+            ["Time", "p/kWh"],
+            *([t.replace(tzinfo=None), p] for t, p in zip(stamps(168), week, strict=True)),
+        ]
+        return merged_workbook(rows, *(f"B{a + 2}:B{b + 1}" for a, b in pairwise([*changes, 168]))), week
+    if form == "dated":
+        edges = [f"{START + timedelta(hours=n):%Y-%m-%d %H:%M}" for n in changes]
+        head, rows = (
+            "From,To",
+            [f"{a},{b},{week[n]}" for n, (a, b) in zip(changes, pairwise([*edges, ""]), strict=True)],
+        )
+    elif form == "one day":
+        head, rows, week = "From", [f"{h:02}:00,{p}" for h, p in weekday.items()], by_day * 7
+    else:
+        names = rng.choice([("Mon-Fri", "Sat-Sun"), ("weekdays", "weekend"), ("Mo-Fr", "Sa/So")])
+        head, rows = "Days,From" + ",To" * (form == "ranges"), []
+        for name, rates in zip(names, (weekday, weekend), strict=True):
+            for start, end in pairwise([*rates, min(rates)]):
+                rows.append(
+                    f"{name},{start:02}:00" + f",{end:02}:00" * (form == "ranges") + f",{rates[start]}"
+                )
+    return "\n".join([f"{head},p/kWh", *rng.sample(rows, len(rows))]), week
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_random_tariff_gives_each_hour_its_price(read, seed):
+    rng = random.Random(seed)
+    for _ in range(20):
+        content, week = random_tariff(rng)
+        assert read(content, "price", "2025-01-13 00:00", 168).values == approx(week), content
+
+
 SAMPLES = [
-    path for path in sorted(Path(__file__).with_name("exports").glob("*-a.*")) if path.suffix != ".xls"
+    path
+    for path in sorted(Path(__file__).parent.glob("*exports/*-*.*"))
+    if path.suffix not in (".xls", ".xlsx")
 ]
 MORE_OPTIONS = OPTIONS | {
     "column": [None, 2, [2, 3], "E1", ["E1", "B1"], "delivered", "value"],
@@ -153,15 +254,17 @@ def test_damaged_exports_give_finite_values_or_a_clear_error(whole, seed):
     rng, accepted = random.Random(seed), 0
     for _ in range(80):
         content, keys, answers, _ = random_export(rng)
-        content, keys = (
-            (content.encode(), keys | answers)
-            if rng.random() < 0.6
-            else (rng.choice(SAMPLES).read_bytes(), {})
-        )
+        content, keys = rng.choices(
+            [(content, keys | answers), (rng.choice(SAMPLES).read_bytes(), {}), (random_tariff(rng)[0], {})],
+            [3, 2, 1],
+        )[0]
+        content = damaged(rng, content.encode() if isinstance(content, str) else content)
+        if rng.random() < 0.15:
+            content = zipped({"a.csv": content, "b.csv": damaged(rng, content)})
         keys |= {
             key: rng.choice(MORE_OPTIONS[key]) for key in rng.sample(list(MORE_OPTIONS), rng.randint(0, 2))
         }
-        accepted += survives(whole, damaged(rng, content), keys)
+        accepted += survives(whole, content, keys)
     assert accepted
 
 
@@ -196,7 +299,8 @@ def test_any_json_gives_finite_values_or_a_clear_error(whole, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_damaged_workbooks_give_finite_values_or_a_clear_error(whole, seed):
     rng, old = random.Random(seed), SAMPLES[0].with_name("old-xls-a.xls").read_bytes()
-    for content in (old, old, old, workbook(Data=[["kWh"], [1], [2]])):
+    merged = merged_workbook([["Time", "kWh"], ["00:00", 1], ["01:00"]], "B2:B3", epoch=1904)
+    for content in (old, old, old, workbook(Data=[["kWh"], [1], [2]]), merged):
         data = bytearray(content)
         for _ in range(rng.randint(1, 40)):
             data[rng.randrange(8, len(data))] = rng.choice([0, 255, rng.randrange(256)])

@@ -80,7 +80,7 @@ def _rows(records: Iterable[Record], tally: Tally) -> list[list[str]]:
 def _units(place: _Place) -> tuple[tuple[str, Unit], ...]:
     """Fields that are named as units, and then others that hold one."""
     named = [(key, named_unit(v)) for key, v in place.fields if v and is_unit_heading(key.rpartition(".")[2])]
-    held = [(key, exact_unit(text)) for key, text in place.fields if len(text) > 1]
+    held = [(key, exact_unit(text)) for key, text in place.fields if len(text) > 1 or is_unit_heading(key)]
     return (
         *named,
         *((key, unit) for key, unit in held if unit and unit.measure != "other" and not unit.loose),
