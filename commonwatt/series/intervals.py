@@ -93,6 +93,8 @@ def on_timeline(
     if length is not None and (endless := times + length > NO_END - 2 * DAY).any():
         if not rates:
             raise InputError(f"line {lines[endless.argmax()]}: has no end, as only a price may; correct it")
+        if timeline.repeats == "daily":
+            length = np.where(endless, np.append(times[1:], times[0] + DAY) - times, length)
         return _with_no_end(column, times, length, values, lines, remarks)
     if source.cumulative:
         if length is not None and (source.stamp == "end" or column.counter):
@@ -160,8 +162,6 @@ def _round_the_clock(
 ) -> Intervals:
     """In a tariff of start times, each rate lasts until the next, and the last until the first begins again."""
     edges = np.append(times[-1] - DAY, times) if ending else np.append(times, times[0] + DAY)
-    if ending and edges[0] == -DAY:  # The only end is 00:00.
-        edges += DAY
     return _converted(column, edges[:-1], edges[1:], values, lines).take(edges[1:] > edges[:-1])
 
 
@@ -273,6 +273,11 @@ def _distinct(
         return rows
     spare = blank & (np.isin(times, times[~blank]) | np.append(False, np.diff(times) == 0))
     dropped, rows = rows[spare], rows[~spare]
+    if len(dropped):  # Blanks may also be those of another meter, such as exports beside imports.
+        one = int(dropped[len(dropped) // 2])
+        kept = int(rows[np.searchsorted(timeline.start[rows], timeline.start[one])])
+        if problem := advice(kept, one, True):
+            raise InputError(f"lines {lines[kept]} and {lines[one]} are for the same time: {problem}")
     again = np.flatnonzero(np.diff(timeline.start[rows]) == 0)
     first, second = rows[again], rows[again + 1]
     if len(again):

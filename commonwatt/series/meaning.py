@@ -266,7 +266,7 @@ def is_counter(column: Column, intervals: Intervals, stamped: bool, remarks: Rem
         )
         if np.nanmax(intervals.levels) < _HOME_KW:
             raise InputError(doubt)
-        remarks.warnings.append(doubt)
+        remarks.extend(Remarks(warnings=[doubt]))
     net = runs_backwards(column.name, values) and np.abs(values).min() > 10 * np.abs(steps).max()
     if column.counter and (climbs or trend.high or net or not falls):
         return True
@@ -281,7 +281,7 @@ def is_counter(column: Column, intervals: Intervals, stamped: bool, remarks: Rem
     if (trend.high and (stamped or rises >= 5)) or (climbs and rises >= 2 and (named or long)):
         raise InputError(problem)
     if climbs and rises >= max(5, 5 * falls):
-        remarks.warnings.append(problem)
+        remarks.extend(Remarks(warnings=[problem]))
     return False
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell
 from commonwatt.series.source import Remarks
-from commonwatt.series.stamps import MONTHS, NO_YEAR, Stamps, Timing, day_number
+from commonwatt.series.stamps import MONTHS, NO_END, NO_YEAR, Stamps, Timing, day_number
 from commonwatt.series.table import Rows, Table
 from commonwatt.series.text import fold, plain, quote
 from commonwatt.series.zones import DAY, HOUR, Seconds, zone_changing_at
@@ -119,7 +119,7 @@ def counted_on(dates: Timing, times: Timing) -> Timing:
     """Times that run to 25:00 on the long day, or to 23:00 on the short, are time since midnight."""
     starts, last = times.stamps.clock, (times.ends or times.stamps).clock
     if len(steps := np.diff(np.unique(starts))) == 0 or (
-        last.max() <= DAY and not _stops_short(dates, times)
+        not ((last > DAY) & (last < NO_END)).any() and not _stops_short(dates, times)
     ):
         return times
     length = int(steps.min())

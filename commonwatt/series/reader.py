@@ -113,8 +113,8 @@ class Reader:
         for each, timeline in zip(registers, timelines, strict=True):
             said, stamped = Remarks(), timeline is not None
             track = _intervals(each, timeline, source, start, step, said)
-            if source.cumulative is None and meaning.is_counter(each.column, track, stamped, said):
-                counters, said.notes = True, []
+            if source.cumulative is None and meaning.is_counter(each.column, track, stamped, remarks):
+                counters, said = True, Remarks()
                 track = _intervals(
                     each, timeline, source.model_copy(update={"cumulative": True}), start, step, said
                 )

@@ -19,6 +19,7 @@ def tell_apart(
     table = rows.table
     a, b = table.rows[rows.chosen[first]], table.rows[rows.chosen[second]]
     differing = [c for c in range(table.width) if c not in used and cell_of(a, c) != cell_of(b, c)]
+    differing = [c for c in differing if cell_of(a, c) and cell_of(b, c)] if agree else differing
     if table.joined:  # other columns of values differ between blocks too
         differing = [c for c in differing if table.kinds[c] is Cell.TEXT or meaning.is_identifier(table, c)]
     differing.sort(key=lambda c: (table.kinds[c] is not Cell.TEXT, len(set(table.samples[c]))))

@@ -20,6 +20,7 @@ from commonwatt.series.units import (
 )
 
 _CHANNEL_HEADING = re.compile(r"(read(ing)?|data)?type|channel|register|measurement|quantity")
+_ONLY_UNIT = re.compile(r"(measur\w*|values?)?(units?|uom|einheit)(of\w+)?")
 _UNIT_LINE = re.compile(
     r"(?:\bunits?(?: of measure\w*)?|\buom|\beinheit|\bin)[\s:=]+(\S+)|\(([^()]*)\)\s*$", re.I
 )
@@ -55,9 +56,7 @@ def _stated_units(
     phase = heading and heading.measure == "other" and len(heading.name) == 1 and heading.name in "ACV"
     yield None if heading and (heading.loose or phase) else heading
     neighbour = _unit_column(table, columns, given)
-    for stated in filter(
-        None, (exact_unit(_only_value(table, rows, neighbour)), _unit_field(table, column, given))
-    ):
+    if stated := exact_unit(_only_value(table, rows, neighbour)) or _unit_field(table, column, given):
         if len(columns) == 1 and (other := _rival(table, column, neighbour, stated)) is not None:
             if given:
                 return
@@ -69,7 +68,7 @@ def _stated_units(
     if heading:  # a currency, which the text around may say is per MWh
         yield from (u for u in _units_around(table, name, "price") if u and u.factor * 1000 == heading.factor)
         yield heading
-    yield from (unit_in(cell_of(row, column)) for row in table.upper[:5] if table.width > 2)
+    yield from (unit_in(cell_of(row, column)) for row in table.upper if table.width > 2)
     yield _unit_of_channel(_only_value(table, rows, _headed(table, _CHANNEL_HEADING), _unit_of_channel))
     yield from _units_around(table, name, kind)
     if _UNIT_LINE.search(table.heading_line) and (unit := meaning.unit_of_last_column(table, column)):
@@ -96,14 +95,14 @@ def _unit_field(table: Table, column: int, given: bool) -> Unit | None:
         if own := [unit for key, unit in fields if _named_after(key, name.rpartition(".")[2])]:
             return own[0]
     free = [(key, unit) for key, unit in fields if not any(_named_after(key, name) for name in names)]
-    general = [unit for key, unit in free if re.fullmatch(r"(.*\.)?(units?|uom)", key, re.I)]
-    units = general[:1] or list(dict.fromkeys(unit for key, unit in free if unit.measure != "other"))
+    general = [unit for key, unit in free if _ONLY_UNIT.fullmatch(fold(key.rpartition(".")[2]))]
+    units = general[:1] or list(dict.fromkeys(unit for _, unit in free))
     if len(units) > 1 and not given and not unit_in(table.names[column]):
         raise InputError(
             f"the file gives the units {listing(quote(unit.name) for unit in units)}, and it is not clear which "
             f"is for column {table.label(column)}; set `unit`"
         )
-    return next(iter(units or [unit for _, unit in free]), None)
+    return next(iter(units), None)
 
 
 def _rival(table: Table, column: int, neighbour: int | None, unit: Unit) -> int | None:

@@ -135,7 +135,8 @@ class Table:
         self._heading: list[str] = []
         self.above: list[list[str]] = []
         self.below: list[list[str]] = []
-        self.upper: list[list[str]] = []
+        self.upper: list[list[str]] = []  # the nearest of `_upper_names`, which may give a unit
+        self._upper_names: list[list[str]] = []
         self.units: list[str] = []
         self._groups: dict[tuple[int, ...], dict[tuple[str, ...], Sequence[int]]] = {}
         self._numbers: dict[object, tuple[NDArray[np.float64], str, Remarks]] = {}
@@ -177,12 +178,11 @@ class Table:
         self.names = [plain(name).lstrip("# ")[:300] for name in self._heading]
         # Some headings take several rows: a device, its channel, the kind of reading.
         top = next((n for n in reversed(range(len(above))) if above[n] is self._heading), 0)
-        upper = (_across(row, len(self._heading)) for row in above[:top][:-21:-1])
-        self.upper = [
-            [cell[:300] for cell in row]
-            for row in upper
-            if len(row) == len(self._heading) and shape.names(row)
-        ]
+        for n in reversed(range(max(0, top - 20), top)):
+            row = _across(above[n], len(self._heading))
+            if len(row) == len(self._heading) and shape.names(row):
+                self._upper_names.append(cells := [cell[:300] for cell in row])
+                self.upper += [cells] * (n >= len(above) - 6 - len(sums))
 
     def _read_body(self, shape: _Shape, first: int, last: int) -> None:
         body = self.sheet.rows[first : last + 1]
@@ -265,7 +265,7 @@ class Table:
             if not continues_merge(self._heading, column):
                 spellings[0][fold(name)].append(column)
                 spellings[2][fold(_BRACKETS.sub("", name))].append(column)
-            for upper in {fold(cell_of(row, column)) for row in self.upper}:
+            for upper in {fold(cell_of(row, column)) for row in self._upper_names}:
                 spellings[3][upper].append(column)
         for alias in self.declared.channel:
             spellings[3][fold(alias)].append(self.width - 1)

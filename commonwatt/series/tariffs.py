@@ -49,7 +49,9 @@ def as_published(rows: Rows, timing: Timing, source: Source) -> Timing:
         return _by_weekday(rows, timing, source)
     table = rows.table
     names = [words(name) for name in table.names]
-    blank_ends = any(END_NAME.search(names[column]) for column in table.holding(Cell.EMPTY))
+    blank_ends = any(
+        END_NAME.search(names[c]) and len(names[c].split()) < 3 for c in table.holding(Cell.EMPTY)
+    )
     steps = np.diff(np.unique(timing.stamps.clock))
     if timing.ends or timing.elapsed or timing.side == "end" or (len(steps) and np.median(steps) <= DAY):
         return timing

@@ -111,6 +111,20 @@ def test_a_repeat_that_is_blank_or_agrees_is_dropped(whole, rows):
     assert whole(with_rows(*rows))["total_kwh"] == approx(LOAD.sum())
 
 
+def test_exports_that_are_blank_while_the_home_imports_are_not_added_to_imports(whole):
+    day = np.arange(72) % 24 // 8 == 1
+    imports, exports = (
+        table("Flow|kWh", flow, np.where(day == out, LOAD, None)) for flow, out in (("in", 0), ("out", 1))
+    )
+    with pytest.raises(InputError, match='column "Flow" holds "in", "out"'):
+        whole(imports + exports.partition("\n")[2])
+
+
+def test_a_blank_row_after_every_row_is_dropped(whole):
+    blanks = "".join(f"{time:%Y-%m-%d %H:%M},,\n" for time in stamps(72))
+    assert whole(with_rows() + blanks)["total_kwh"] == approx(LOAD.sum())
+
+
 def test_where_is_not_advised_for_a_column_that_tells_no_meters_apart(whole):
     with pytest.raises(InputError, match="values differ") as refusal:
         whole(with_rows("05:00,9,estimated"))

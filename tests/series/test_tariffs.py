@@ -40,6 +40,11 @@ def test_a_rate_lasts_until_the_next_and_the_last_until_the_first(prices, rows, 
     assert prices(f"Time,p/kWh\n{rows}\n", **keys) == expected
 
 
+@pytest.mark.parametrize("rows", ["07:00,22:00,30\n22:00,,10", "07:00,21:59,30\n22:00,06:59,10"])
+def test_a_day_s_last_rate_runs_past_midnight(prices, rows):
+    assert prices(f"From,To,p/kWh\n{rows}\n") == WEEKDAY
+
+
 def test_an_hour_missing_from_a_day_of_hourly_prices_is_still_a_gap(prices):
     with pytest.raises(InputError, match=r'gap from 2025-01-13 09:00.*set gaps = "hold"'):
         prices("Time,p/kWh\n" + "".join(f"{hour:02}:00,{hour + 5}\n" for hour in range(24) if hour != 9))
