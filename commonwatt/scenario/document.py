@@ -17,16 +17,20 @@ from commonwatt.series.text import WESTERN, decode, guess_encoding, naming, prin
 log = logging.getLogger("commonwatt.scenario")
 
 PAPER = Path(__file__).with_name("paper.toml")
-_MOST_PARTS = 32
+_MOST_PARTS, _MOST_TABLES = 32, 1_000_000
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:[ \t]*+{_PART}[ \t]*+\.){{{_MOST_PARTS}}}", re.M)
+_KEY = re.compile(rf"(?:^|[\[{{,])(?:[ \t]*+{_PART}[ \t]*+\.?){{1,{_MOST_PARTS}}}+[=\]]", re.M)
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """As `tomllib.loads`, whose memory grows with the square of a key's parts."""
+    """As `tomllib.loads`, which takes a kilobyte for each part of a key, and more the deeper it is."""
     if deep := _DEEP_KEY.search(text):
         line = text.count("\n", 0, deep.end()) + 1
         raise InputError(f"line {line}: a key has more than {_MOST_PARTS} dotted parts, the limit")
+    tables = (key[0].count(".") + key[0].endswith("]") for key in _KEY.finditer(text))
+    if len(text) > _MOST_TABLES and sum(tables) > _MOST_TABLES:
+        raise InputError(f"has more than {_MOST_TABLES:,} tables, the limit")
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -28,6 +28,7 @@ from commonwatt.series.units import Unit, exact_unit, is_unit_heading, named_uni
 
 Value: TypeAlias = "str | bool | list[Value] | dict[str, Value] | None"
 Record = dict[str, str]
+_LONG_LIST = re.compile(r"[\[{][^\[\]{}]{1000000,}+")
 _BETWEEN_ROWS = re.compile(r"[\]}][\s,]*+[\[{]")
 
 
@@ -91,7 +92,8 @@ def _parse(text: str) -> Value:
     """One value, or one on each line. Its marks are counted first, since parsed it takes 20 times its size."""
     if sum(map(text.count, (",", '":', "[", "{"))) > MAX_ITEMS:
         raise InputError(f"has more than {MAX_ITEMS:,} JSON keys and values, the limit; export less")
-    if next(islice(_BETWEEN_ROWS.finditer(text), MAX_ROWS, None), None):
+    longest = max((text.count(",", *each.span()) for each in _LONG_LIST.finditer(text)), default=0)
+    if longest >= MAX_ROWS or next(islice(_BETWEEN_ROWS.finditer(text), MAX_ROWS, None), None):
         raise _too_long()
     decoder = json.JSONDecoder(parse_int=Stored, parse_float=Stored, parse_constant=str)
     values: list[Value] = []

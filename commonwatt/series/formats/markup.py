@@ -1,17 +1,19 @@
 """XML, parsed within the limits; and the series that its formats publish in pieces."""
 
-import io
 import re
+import sys
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
-from defusedxml.ElementTree import iterparse  # type: ignore[import-untyped]
+from defusedxml.ElementTree import fromstring  # type: ignore[import-untyped]
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
-from commonwatt.series.formats.sheet import MAX_DEPTH, MAX_ELEMENTS, NoData, too_deep
+from commonwatt.series.formats.sheet import MAX_DEPTH, MAX_ELEMENTS, MAX_ROW_CHARACTERS, NoData, too_deep
+
+_ONLY_OPENS = re.compile(rf"(?:<\w[^<>]*+(?<!/)>[^<]*+){{{MAX_DEPTH + 1}}}")
 
 
 def parse_xml(text: str) -> Element:
@@ -22,20 +24,23 @@ def parse_xml(text: str) -> Element:
         raise InputError(
             f"has more than {MAX_ELEMENTS:,} XML elements and attributes, the limit; export less"
         )
-    depth = 0
+    if re.search(f"<[^<]{{{MAX_ROW_CHARACTERS}}}", text):
+        raise InputError(f"has an XML element of more than {MAX_ROW_CHARACTERS:,} characters, the limit")
+    if _ONLY_OPENS.search(text):
+        raise too_deep()
     try:
-        for event, element in iterparse(io.StringIO(text.lstrip()), ("start", "end"), forbid_dtd=True):
-            if event == "start":
-                element.tag = element.tag.rpartition("}")[2]
-            if (depth := depth + (1 if event == "start" else -1)) > MAX_DEPTH:
-                raise too_deep()
+        root: Element = fromstring(text.lstrip(), forbid_dtd=True)
     except ParseError as error:
         raise InputError(f"is a web page or damaged XML ({error}); download it again") from None
-    except InputError:
-        raise
     except ValueError:  # as defusedxml's refusals are
         raise InputError("declares a DTD or XML entities, which data files never do") from None
-    root: Element = element
+    level = [root]
+    for _ in range(MAX_DEPTH):
+        for element in level:
+            element.tag = sys.intern(element.tag.rpartition("}")[2])
+        level = [child for element in level for child in element]
+    if level:
+        raise too_deep()
     return root
 
 
