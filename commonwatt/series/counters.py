@@ -4,11 +4,11 @@ import math
 import re
 from bisect import bisect_right
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from commonwatt.series.repeats import Lines
 from commonwatt.series.source import Remarks
 from commonwatt.series.zones import DAY, HOUR, Seconds
 from commonwatt.words import counted
@@ -27,7 +27,7 @@ def runs_backwards(name: str, readings: NDArray[np.float64]) -> bool:
 
 
 def energy_between(
-    times: Seconds, readings: NDArray[np.float64], to_kwh: float, lines: NDArray[Any], remarks: Remarks
+    times: Seconds, readings: NDArray[np.float64], to_kwh: float, lines: Lines, remarks: Remarks
 ) -> NDArray[np.float64]:
     """What was counted between each reading and the next; NaN where that cannot be known."""
     _warn_of_long_silence(np.diff(times), lines, remarks)
@@ -143,7 +143,7 @@ class _Counter:
         self.readings[inside] = line.clip(*self.readings[ends])
 
 
-def _warn_of_long_silence(spans: Seconds, lines: NDArray[Any], remarks: Remarks) -> None:
+def _warn_of_long_silence(spans: Seconds, lines: Lines, remarks: Remarks) -> None:
     row = int(spans.argmax())
     if spans[row] > max(3 * HOUR, 6 * float(np.median(spans))):
         remarks.warnings.append(

@@ -1,28 +1,20 @@
 """A column's values on its timeline: in order, without overlaps, in kWh or cents per kWh."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.errors import InputError
 from commonwatt.series.counters import energy_between, runs_backwards
+from commonwatt.series.repeats import Advice, Index, Lines, rows_that_count
 from commonwatt.series.source import Remarks, Source
 from commonwatt.series.stamps import NO_END
 from commonwatt.series.timeline import Timeline, is_regular, spacing, usual_step
 from commonwatt.series.units import Unit
 from commonwatt.series.weeks import MONDAY
-from commonwatt.series.zones import DAY, HOUR, Seconds, local, standard_time, zone_changing_at
-from commonwatt.words import counted
-
-Index = NDArray[np.intp]
-Lines = NDArray[Any]
-"""Where each value is, for messages: a number or, among several files, a text such as "7 of may.csv"."""
-Advice = Callable[[int, int, bool], str | None]
-"""On two values for one time, which may agree. None if nothing tells them apart."""
+from commonwatt.series.zones import DAY, HOUR, Seconds
 
 
 @dataclass(frozen=True)
@@ -80,12 +72,8 @@ def on_timeline(
     """`alone` is the length of a lone row."""
     if timeline.weekdays is not None:
         return _week(column, lines, timeline, source, alone, advice, remarks)
-    timeline = _with_renamed_hour(timeline, column.values)
-    rows = _existing(column, lines, timeline, remarks)
-    rows = rows[np.argsort(timeline.start[rows], kind="stable")]
-    rows = _distinct(rows, column, lines, timeline, advice, remarks)
+    timeline, rows = rows_that_count(column.values, lines, timeline, advice, remarks)
     times, values, lines = timeline.start[rows], column.values[rows], lines[rows]
-    _warn_of_unread_clock_change(timeline, rows, lines, remarks)
     rates = column.unit.measure not in ("energy", "power") and not source.cumulative
     length = None if timeline.length is None else timeline.length[rows]
     if rates and timeline.in_force:
@@ -213,106 +201,6 @@ def _from_counter(
     return _converted(column, times[:-1], times[1:], energy, lines[1:])
 
 
-def _with_renamed_hour(timeline: Timeline, values: NDArray[np.float64]) -> Timeline:
-    """Some utilities call the hour after the clocks go forward 02:00, and have no 03:00. Some write both."""
-    renamed = timeline.skipped & ~np.isnan(values)
-    others = timeline.start[~timeline.skipped & ~np.isnan(values)]
-    if not renamed.any() or not len(others):
-        return timeline
-    for shift in (0, -HOUR):
-        meant = timeline.start[renamed] + shift
-        if not np.isin(meant, others).any() and others.min() < meant.min() and meant.max() < others.max():
-            start = timeline.start + shift * renamed
-            blank = np.isnan(values) & (timeline.skipped | np.isin(start, meant))
-            return replace(timeline, start=start, skipped=blank)
-        if timeline.ending and _named_twice(timeline, values, renamed, meant):
-            start = timeline.start + shift * renamed
-            return replace(timeline, start=start, skipped=timeline.skipped & ~renamed)
-    return timeline
-
-
-def _named_twice(
-    timeline: Timeline, values: NDArray[np.float64], renamed: NDArray[np.bool_], meant: Seconds
-) -> bool:
-    """Is the interval that ends at the change there on both clocks? By the hour, equal values may be chance."""
-    twins = ~timeline.skipped & np.isin(timeline.start, meant)
-    pairs = (
-        set(zip(t.tolist(), v.tolist(), strict=True))
-        for t, v in ((meant, values[renamed]), (timeline.start[twins], values[twins]))
-    )
-    finer = bool((timeline.clock % HOUR).any())
-    by_chance = not finer and (values[1:] == values[:-1]).mean() > 0.1
-    return not (by_chance or (timeline.clock[renamed] % HOUR).any()) and next(pairs) <= next(pairs)
-
-
-def _existing(column: Column, lines: Lines, timeline: Timeline, remarks: Remarks) -> Index:
-    """Rows in the hour that the clock skips are padding if empty; values there show a wrong zone."""
-    filled = timeline.skipped & ~np.isnan(column.values)
-    if filled.any():
-        real = filled & (column.values != 0)
-        row = int((real if real.any() else filled).argmax())
-        standard = standard_time(timeline.zone, local(timeline.start[row], timeline.zone).year)
-        problem = (
-            f"line {lines[row]}: the clock of {timeline.zone} skips this time, yet it has a value. "
-            f'If the file keeps one clock all year, set timezone = "{standard}" or whichever that is'
-        )
-        if real.any():
-            raise InputError(problem)
-        remarks.warnings.append(problem)
-    if timeline.skipped.all():
-        raise InputError(f"the clock of {timeline.zone} skips every time in the file; set `timezone`")
-    return np.flatnonzero(~timeline.skipped)
-
-
-def _distinct(
-    rows: Index, column: Column, lines: Lines, timeline: Timeline, advice: Advice, remarks: Remarks
-) -> Index:
-    """Drop rows that merely repeat, as where two downloads overlap. Any other repeated time is an error."""
-    times, blank = timeline.start[rows], np.isnan(column.values[rows])
-    if np.diff(times).all():
-        return rows
-    spare = blank & (np.isin(times, times[~blank]) | np.append(False, np.diff(times) == 0))
-    dropped, rows = rows[spare], rows[~spare]
-    if len(dropped):  # Blanks may also be those of another meter, such as exports beside imports.
-        one = int(dropped[len(dropped) // 2])
-        kept = int(rows[np.searchsorted(timeline.start[rows], timeline.start[one])])
-        if problem := advice(kept, one, True):
-            raise InputError(f"lines {lines[kept]} and {lines[one]} are for the same time: {problem}")
-    again = np.flatnonzero(np.diff(timeline.start[rows]) == 0)
-    first, second = rows[again], rows[again + 1]
-    if len(again):
-        _refuse_repeats(first, second, column, lines, timeline, advice)
-    dropped = np.append(dropped, second)
-    remarks.notes.append(
-        f"dropped {counted(len(dropped), 'row')} that repeat others, from line {lines[dropped.min()]}"
-    )
-    return np.delete(rows, again + 1)
-
-
-def _refuse_repeats(
-    first: Index, second: Index, column: Column, lines: Lines, timeline: Timeline, advice: Advice
-) -> None:
-    same = np.isclose(column.values[first], column.values[second], rtol=1e-12, atol=0)
-    if timeline.length is not None:
-        same &= timeline.length[first] == timeline.length[second]
-    a, b = int(first[same.argmin()]), int(second[same.argmin()])
-    at_night = timeline.on_wall and np.ptp(timeline.clock[first] % DAY) < HOUR
-    if zone := zone_changing_at(int(timeline.clock[a]), forward=False) if at_night else None:
-        problem = f"clocks went back then, {_other_zone(timeline, zone)}"
-    elif difference := advice(a, b, bool(same.all())):
-        problem = difference
-    elif timeline.repeats == "daily":
-        problem = (
-            "add a column of dates, or of days such as Mon-Fri; "
-            'or set time_column = "none" to take one row a slot'
-        )
-    elif not same.all():
-        problem = "their values differ; remove one, or set `where`, `timezone` or `time_column`"
-    else:
-        return
-    raise InputError(f"lines {lines[a]} and {lines[b]} are for the same time: {problem}")
-
-
 def _refuse_overlaps(start: Seconds, end: Seconds, lines: Lines) -> None:
     if (empty := end <= start).any():
         raise InputError(f"line {lines[empty.argmax()]}: the end is not after the start; check `time_column`")
@@ -321,24 +209,6 @@ def _refuse_overlaps(start: Seconds, end: Seconds, lines: Lines) -> None:
         raise InputError(
             f"lines {lines[row]} and {lines[row + 1]} overlap; set `where`, `timezone` or `time_column`"
         )
-
-
-def _warn_of_unread_clock_change(timeline: Timeline, rows: Index, lines: Lines, remarks: Remarks) -> None:
-    steps = np.diff(timeline.start[rows])
-    if not timeline.on_wall or timeline.repeats != "never" or not len(steps):
-        return
-    usual = usual_step(steps)
-    for row in np.flatnonzero(steps == usual + HOUR)[:1000]:
-        if zone := zone_changing_at(int(timeline.clock[rows[row]]) + usual, forward=True):
-            remarks.warnings.append(
-                f"an hour is missing after line {lines[row]}, just when clocks went forward, "
-                + _other_zone(timeline, zone)
-            )
-            return
-
-
-def _other_zone(timeline: Timeline, zone: str) -> str:
-    return f'but not in {timeline.zone}; set `timezone` to the zone of the file, such as "{zone}"'
 
 
 def _which_end(timeline: Timeline, rows: Index, source: Source, remarks: Remarks) -> Timeline:

@@ -161,10 +161,8 @@ class Reader:
 
     def _download(self, source: Source) -> Download:
         found = find(self._folder, source.file)
-        key, known = (
-            tuple(each._replace(path=Path(os.path.realpath(each.path))) for each in found),
-            self._downloads,
-        )
+        key = tuple(each._replace(path=Path(os.path.realpath(each.path))) for each in found)
+        known = self._downloads
         download = known[key] = known.pop(key) if key in known else Download(found)
         while len(known) > _FILES_KEPT and sum(each.size for each in known.values()) > _BYTES_KEPT:
             del known[next(iter(known))]
@@ -172,10 +170,8 @@ class Reader:
 
     def _time(self, rows: Rows, source: Source, zone: tzinfo) -> _Time:
         settings = source.model_dump_json(include={"timezone", "stamp", "time_column", "date_order"})
-        key, known = (
-            (id(rows.chosen), zone, settings, source.column is None),
-            self._times.setdefault(rows.table, {}),
-        )
+        key = id(rows.chosen), zone, settings, source.column is None
+        known = self._times.setdefault(rows.table, {})
         if key not in known:
             remarks = Remarks()
             timing = find_timing(rows, source, remarks)

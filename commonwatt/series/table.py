@@ -380,6 +380,7 @@ def _edge(rows: list[list[str]], shape: _Shape, step: int) -> int:
 
 def _is_unit_row(row: list[str], shape: _Shape) -> bool:
     cells = [cell for column in shape.numbers if (cell := cell_of(row, column))]
-    return any(map(is_unit, cells)) and all(
+    none = bool(cells) and all(cell.strip("[()]") == "-" for cell in cells)
+    return (none or any(map(is_unit, cells))) and all(
         is_unit(cell) or len(cell) <= 5 or cell[0] in "([" for cell in cells
     )

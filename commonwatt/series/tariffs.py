@@ -9,10 +9,10 @@ import numpy as np
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell
 from commonwatt.series.numbers import is_missing
-from commonwatt.series.source import Source
+from commonwatt.series.source import Remarks, Source
 from commonwatt.series.stamps import NO_END, Stamps, Timing
 from commonwatt.series.table import Rows
-from commonwatt.series.text import words
+from commonwatt.series.text import quote, words
 from commonwatt.series.weeks import days_in, days_of_rows, divide_the_week
 from commonwatt.series.zones import DAY, Seconds
 
@@ -40,13 +40,13 @@ def with_open_ends(rows: Rows, column: int, parse: Callable[[Rows], _Parsed]) ->
     return replace(stamps, clock=clock, offset=offset), None
 
 
-def as_published(rows: Rows, timing: Timing, source: Source) -> Timing:
+def as_published(rows: Rows, timing: Timing, source: Source, remarks: Remarks) -> Timing:
     """The timing, with the days of the week that a typical day is for, or with ends that are left unsaid."""
     if (undated := timing.stamps.clock >= NO_END).any() and not timing.across:
         place = rows.place(timing.columns[0], int(undated.argmax()))
         raise InputError(f"{place}: has no time, and no other column dates the row; correct it")
     if not timing.dated:
-        return _by_weekday(rows, timing, source)
+        return _by_weekday(rows, timing, source, remarks)
     table = rows.table
     names = [words(name) for name in table.names]
     blank_ends = any(
@@ -60,32 +60,46 @@ def as_published(rows: Rows, timing: Timing, source: Source) -> Timing:
 
 def whole_days(rows: Rows, source: Source) -> Timing | None:
     """Rows with no times, each for some days of the week."""
-    days = _named_days(rows, source)
+    days = _named_days(rows, source, timed=False)
     if days is None or len(days) >= 7 or not divide_the_week(days.tolist()):
         return None
     midnight = Stamps(0 * days, np.full(len(days), np.nan))
     return Timing(midnight, (), replace(midnight, clock=midnight.clock + DAY), dated=False, weekdays=days)
 
 
-def _named_days(rows: Rows, source: Source) -> Seconds | None:
+def _named_days(rows: Rows, source: Source, timed: bool) -> Seconds | None:
     """Rows that `where` picks by their days stand for every day."""
     table = rows.table
     picked = {table.find(name, "where") for name in source.kept}
-    columns = [
-        rows.cells(column)
-        for column in table.holding(Cell.TEXT)[:12]
-        if column not in picked and days_in(table.samples[column][0])
-    ]
-    columns += ([re.split(r"\d", cell)[0] for cell in rows.cells(c)] for c in table.holding(Cell.CLOCK)[:1])
-    return next((days for days in map(days_of_rows, columns) if days is not None), None)
+    columns = {c: rows.cells(c) for c in table.holding(Cell.TEXT)[:12] if c not in picked}
+    for column in table.holding(Cell.CLOCK)[:1]:  # Mon 07:00
+        columns[column] = [re.split(r"\d", cell)[0] for cell in rows.cells(column)]
+    for column, cells in columns.items():
+        if not any(days_in(cell, alone=False) for cell in cells[:30]):
+            continue
+        if (days := days_of_rows(cells)) is not None:
+            return days
+        named = {cell: days_in(cell, alone=False) for cell in set(cells)}
+        groups = [cell for cell, some in named.items() if 1 < some.bit_count() < 7]
+        if timed and groups and (all(named.values()) or any(map(days_in, groups))):
+            row = next(row for row, cell in enumerate(cells) if not days_in(cell))
+            raise InputError(
+                f"{rows.place(column, row)}: {quote(cells[row])} is not days of the week that can be read; "
+                'write them as Mon-Fri or "Sat, Sun". Holidays and seasons need a file with dates'
+            )
+    return None
 
 
-def _by_weekday(rows: Rows, timing: Timing, source: Source) -> Timing:
+def _by_weekday(rows: Rows, timing: Timing, source: Source, remarks: Remarks) -> Timing:
     """The days are in a column, or at the head of the columns of values."""
     across = rows.table.holding(Cell.NUMBER)
-    days = [days_in(rows.table.names[column], alone=False) for column in across[:8]]
+    days = [days_in(rows.table.names[column], alone=False) for column in across]
+    if source.column is None and len(days) == 1 and 1 < days[0].bit_count() < 7:
+        remarks.warnings.append(
+            f"column {rows.table.label(across[0])} names some days, but is used on every day"
+        )
     if source.column is not None or not divide_the_week(days):
-        return replace(timing, weekdays=_named_days(rows, source))
+        return replace(timing, weekdays=_named_days(rows, source, timed=True))
 
     def repeated(stamps: Stamps) -> Stamps:
         return replace(stamps, clock=stamps.clock.repeat(len(days)), offset=stamps.offset.repeat(len(days)))

@@ -38,7 +38,9 @@ def find_timing(rows: Rows, source: Source, remarks: Remarks) -> Timing | None:
         found = [timing for timing in found if finder.chosen in timing.columns][:1]
     if not found:
         return whole_days(rows, source)
-    return as_published(rows, _with_zone(rows, _choose(rows, found), finder.fields.get("zone")), source)
+    return as_published(
+        rows, _with_zone(rows, _choose(rows, found), finder.fields.get("zone")), source, remarks
+    )
 
 
 class _Finder:

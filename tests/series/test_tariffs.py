@@ -58,7 +58,7 @@ def test_an_hour_missing_from_a_day_of_hourly_prices_is_still_a_gap(prices):
         "Tage;Von;Bis;ct/kWh\nMo–Fr;07:00;22:00;30\nMo–Fr;22:00;07:00;10\nSa, So;00:00;00:00;8",
         "When,Hours,p/kWh\nMonday to Friday,07:00-22:00,30\nMonday to Friday,22:00-07:00,10\n"
         "Saturday & Sunday,00:00-24:00,8",
-        "From,To,Weekday (p/kWh),Weekend (p/kWh)\n07:00,22:00,30,8\n22:00,07:00,10,8",
+        "From,To,Weekday (p/kWh),Weekend (p/kWh)\n,,-,-\n07:00,22:00,30,8\n22:00,07:00,10,8",
         "Time,Sat-Sun p/kWh,Mon-Fri p/kWh\n07:00,8,30\n22:00,8,10",
         "Day,Time,p/kWh\n"
         + "".join(
@@ -94,6 +94,12 @@ def test_days_that_are_left_out_or_given_twice_are_refused(prices):
         prices(rows, 168)
     with pytest.raises(InputError, match="lines 3 and 4 overlap"):
         prices(rows + "All days,16:00,19:00,40\n")
+
+
+@pytest.mark.parametrize("days", ["Sat-Sun and holidays", "samedi", "Winter weekends"])
+def test_days_that_cannot_be_read_are_not_taken_for_every_day(prices, days):
+    with pytest.raises(InputError, match=f'line 3, column "Days": "{days}" is not days of the week'):
+        prices(f"Days,From,p/kWh\nMon-Fri,07:00,30\n{days},00:00,8\n")
 
 
 def test_rows_picked_by_their_days_stand_for_every_day(prices):
