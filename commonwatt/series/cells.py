@@ -1,10 +1,11 @@
 """What sort of thing one cell holds."""
 
+import re
 from enum import IntEnum, auto
 from functools import lru_cache
 
 from commonwatt.series.numbers import is_missing, split_number
-from commonwatt.series.stamps import split_stamp
+from commonwatt.series.stamps import numeric_stamps, split_stamp
 
 
 class Cell(IntEnum):
@@ -30,3 +31,10 @@ def classify(cell: str) -> Cell:
     if parts := split_stamp(cell):
         return Cell.DATE if parts[0].date else Cell.CLOCK
     return Cell.TEXT
+
+
+def is_stamp(cell: str) -> bool:
+    kind = classify(cell)
+    if kind is Cell.NUMBER:
+        return bool(re.fullmatch(r"20\d{6}(\d{4})?", cell)) or numeric_stamps([cell], named=False) is not None
+    return kind in (Cell.DATE, Cell.CLOCK)

@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from commonwatt.errors import InputError
+from commonwatt.series.cells import is_stamp
 from commonwatt.series.datafile import DataFile
 from commonwatt.series.formats.sheet import MAX_BYTES, MAX_FILES, MAX_UNPACKED_BYTES, NoData, Tally
 from commonwatt.series.formats.workbook import ZIP
+from commonwatt.series.numbered import field_named
 from commonwatt.series.source import Remarks, Source
 from commonwatt.series.table import Table
 from commonwatt.series.text import listing, naming, printable
@@ -111,6 +113,8 @@ class Download:
             with naming(name):
                 try:
                     table = file.table(source, remarks)
+                    if not (named or len(self._files) == 1 or _may_be_data(table)):
+                        raise NoData("has a few numbers and no stamps")
                 except NoData as error:
                     if named or len(self._files) == 1:
                         raise
@@ -205,6 +209,11 @@ class Download:
                 f"unpacks to {size / 1e6:,.0f} MB; the limit is {MAX_BYTES / 1e6:,.0f} MB. Export less"
             )
         return members
+
+
+def _may_be_data(table: Table) -> bool:
+    """A download's summary is not."""
+    return len(table.rows) > 12 or any(map(is_stamp, table.rows[0])) or any(map(field_named, table.names))
 
 
 def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:

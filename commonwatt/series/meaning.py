@@ -89,24 +89,25 @@ def names_meters(table: Table, column: int) -> bool:
     )
 
 
-def is_same_in_another_unit(table: Table, column: int, other: int) -> bool:
-    """Is one column ten, a hundred or a thousand times the other, row after row?"""
-    sizes = [
-        [
-            float(cell.replace(",", ".")) if re.fullmatch(r"-?\d{1,15}([.,]\d{1,20})?", cell, re.A) else 0
-            for cell in table.samples[c]
-        ]
-        for c in (column, other)
+def is_same_in_another_unit(table: Table, column: int, other: int, unit: Unit) -> bool:
+    """Does one column follow the other at a power of ten or, as a price with tax and charges does, near one?"""
+    pairs = [
+        [float(cell.replace(",", ".")) for cell in pair]
+        for pair in zip(table.samples[column], table.samples[other], strict=True)
+        if all(re.fullmatch(r"-?\d{1,15}([.,]\d{1,20})?", cell, re.A) for cell in pair)
     ]
-    powers = np.log10([a / b for a, b in zip(*sizes, strict=True) if a * b > 0])
-    if (
-        len(set(sizes[0])) < 4
-        or len(powers) < 3
-        or re.search(r"cost|kosten|amount", table.names[other], re.I)
-    ):
+    own, others = np.array(pairs).reshape(-1, 2).T
+    if min(len(set(own)), len(set(others))) < 4 or re.search(r"cost|kosten|amount", table.names[other], re.I):
         return False
-    power = round(float(np.median(powers)))
-    return power != 0 and float((np.abs(powers - power) < 0.01).mean()) > 0.8
+    if (
+        unit.measure == "energy"
+        and _POWER.search(table.names[column])
+        and "energ" in table.names[other].lower()
+    ):
+        return True
+    power = float(np.log10(own.std() / others.std()))
+    near = abs(power - round(power)) < (0.12 if unit.measure == "price" else 0.01)
+    return near and round(power) != 0 and bool(np.corrcoef(own, others)[0, 1] > 0.99)
 
 
 def is_key(table: Table, column: int) -> bool:
@@ -166,16 +167,11 @@ def holds_prices(table: Table, name: str, values: NDArray[np.float64]) -> bool:
 
 
 def _is_of_an_area(table: Table, name: str) -> bool:
-    """A column named after a market's area, as "perArea.FI" is, among words of prices and of none of volumes."""
+    """A column for a market's area, as "perArea.FI" is, in a file that gives a currency and speaks of no volumes."""
     around = words(" ".join([name, *table.sheet.title, *table.surroundings]))
-    priced = names_a_price(around) or re.search(r"currency", around, re.I)
-    code = _AREA.match(name) and not _SOLAR.search(name) and not _REGISTER.fullmatch(name)
-    return bool(
-        code
-        and (_WHOLESALE.search(around) or "area" in around.lower().split())
-        and priced
-        and not _USE.search(around)
-    )
+    if not re.search(r"currency|währung|valuta", around, re.I) or _USE.search(around) or _SOLAR.search(name):
+        return False
+    return bool(re.search(r"\bareas?\b", around, re.I) or (_AREA.match(name) and _WHOLESALE.search(around)))
 
 
 def is_named_solar(name: str) -> bool:
@@ -369,7 +365,7 @@ def _doubt_of_price(table: Table, column: Column, cents: NDArray[np.float64], ti
     if (
         _PER_MWH.search(name)
         or _BIDDING_ZONE.match(name)
-        or _is_of_an_area(table, column.name)
+        or (_is_of_an_area(table, column.name) and not _RETAIL.search(name) and not names_a_price(name))
         or (wholesale and high > 20)
     ):
         return "wholesale prices are usually per MWh"

@@ -17,7 +17,8 @@ class Sides:
 
     def __init__(self, table: Table) -> None:
         self._table = table
-        self._cut: dict[range, Table | None] = dict.fromkeys(_sides(table))
+        self._lengths = _sides(table)
+        self._cut: dict[range, Table | None] = dict.fromkeys(self._lengths)
 
     def meant(self, source: Source) -> Table:
         table, keys = self._table, {"column": source.column, "time_column": source.time_column}
@@ -31,41 +32,39 @@ class Sides:
         if len(sides) == 1:
             self._cut[sides[0]] = own = self._cut[sides[0]] or _cut(table, sides[0])
             return own
-        if len({_length(table, side.start) for side in sides}) > 1:
+        sides.sort(key=lambda side: table.find(source.time_column or 1, "time_column") in side)
+        values, stamps = (self._lengths[side] for side in sides)
+        if values > stamps or (values < stamps and len({table.names[side.start] for side in sides}) == 1):
             raise InputError(
                 "`column` and `time_column` are in different tables that stand side by side; leave out `time_column`"
             )
         return table
 
 
-def _sides(table: Table) -> list[range]:
-    """A table opens with stamps and goes on to numbers. Another repeats its heading, or differs in length."""
-    if table.sheet.declared:
-        return []
-    kinds = [classify(cell) for cell in next(filter(None, table.rows), [])[:400]]
+def _sides(table: Table) -> dict[range, int]:
+    """The columns and the length of each. A table opens with stamps, and goes on to numbers.
+
+    Stamps in the middle of one table, such as when a row was updated, have another heading and as many rows.
+    """
     marks = [
-        (column, kind is Cell.NUMBER)
-        for column, kind in enumerate(kinds)
-        if kind in (Cell.DATE, Cell.CLOCK, Cell.NUMBER)
+        (c, kind is Cell.NUMBER) for c, kind in enumerate(table.kinds) if kind not in (Cell.TEXT, Cell.EMPTY)
     ]
     last = max((column for column, number in marks if number), default=0)
     opens = [
         b for (_, before), (b, number) in pairwise([(0, True), *marks]) if before and not number and b < last
     ]
-    if len(opens) < 2:
-        return []
-    names = [table.names[column] for column in opens]
-    if not (all(names) and len(set(names)) == 1) and len({_length(table, column) for column in opens}) == 1:
-        return []
-    return [range(a, b) for a, b in pairwise([0, *opens[1:], table.width])]
-
-
-def _length(table: Table, column: int) -> int:
-    """How far down the stamps go, in the first column of stamps from this one."""
-    first = next(filter(None, table.rows))
-    column = next(c for c in range(column, len(first)) if classify(first[c]) in (Cell.DATE, Cell.CLOCK))
-    rows = reversed(range(len(table.sheet.rows)))
-    return next(n for n in rows if classify(cell_of(table.sheet.rows[n], column)) in (Cell.DATE, Cell.CLOCK))
+    opens = [column for column in opens if table.kinds[column] is table.kinds[opens[0]]]
+    if len(opens) < 2 or table.sheet.declared:
+        return {}
+    sides = [range(a, b) for a, b in pairwise([0, *opens[1:], table.width])]
+    rows = [
+        row
+        for row in table.sheet.rows
+        if any(cell_of(row, column)[:1].isdigit() for column in opens) and Cell.NUMBER in map(classify, row)
+    ]
+    lengths = {side: sum(any(row[side.start : side.stop]) for row in rows) for side in sides}
+    names = {table.names[column] for column in opens}
+    return lengths if len(set(lengths.values())) > 1 or (len(names) == 1 and all(names)) else {}
 
 
 def _cut(table: Table, side: range) -> Table:

@@ -109,8 +109,11 @@ def _rival(table: Table, column: int, neighbour: int | None, unit: Unit) -> int 
     """Another column that a shared unit may be for, if this one's name or size speaks against it."""
     name = table.names[column]
     others = [c for c in _value_columns(table, column)[:50] if c != column and not unit_in(table.names[c])]
-    if not others or (
-        neighbour is not None and (column + 1 == neighbour or _named_after(table.names[neighbour], name))
+    named = any(_named_after(key, name) for key, _ in table.declared.units)
+    if (
+        named
+        or not others
+        or (neighbour is not None and (column + 1 == neighbour or _named_after(table.names[neighbour], name)))
     ):
         return None
     heading, per = unit_in(name), re.search(r"[km]wh", name, re.I)
@@ -121,7 +124,7 @@ def _rival(table: Table, column: int, neighbour: int | None, unit: Unit) -> int 
         return others[0]
     if neighbour is not None and neighbour + 1 == column and neighbour - 1 not in others:
         return None
-    return next((c for c in others if meaning.is_same_in_another_unit(table, column, c)), None)
+    return next((c for c in others if meaning.is_same_in_another_unit(table, column, c, unit)), None)
 
 
 def _unit_column(table: Table, columns: tuple[int, ...], given: bool) -> int | None:
@@ -166,8 +169,7 @@ def _units_around(table: Table, name: str, kind: Kind | None) -> Iterator[Unit |
     stated = (
         exact_unit((m[1] or m[2]).strip(".,;"))
         for line in table.surroundings
-        if line != table.heading_line
-        and len({*map(exact_unit, re.findall(r"\(([^()]*)\)", line))} - {None}) < 2
+        if line not in (table.heading_line, *table.group_lines)
         for m in _UNIT_LINE.finditer(line)
     )
     labelled = (

@@ -89,7 +89,12 @@ class _Shape:
 
 
 def _across(row: list[str], width: int) -> list[str]:
-    """Saved as text, a heading over several columns is in the first of them. Such headings are known by their units."""
+    """Headings over several columns, with a cell for each column; or else the row itself.
+
+    Saved as text, such a heading is only in its first column, and is known by its unit.
+    """
+    if not row[0] and any(continues_merge(row, column) for column in range(len(row))):
+        return row + [""] * (width - len(row))
     if len({unit_in(cell[:300]) for cell in row[:400]} - {None}) < 2 or Cell.NUMBER in map(
         classify, row[:400]
     ):
@@ -132,6 +137,7 @@ class Table:
         self.joined = ""  # the blocks, if this table is several
         self.left_out = ""  # many rows of numbers that are not read
         self.heading_line = ""
+        self.group_lines: list[str] = []  # headings over some of the columns
         self._heading: list[str] = []
         self.above: list[list[str]] = []
         self.below: list[list[str]] = []
@@ -180,7 +186,8 @@ class Table:
         top = next((n for n in reversed(range(len(above))) if above[n] is self._heading), 0)
         for n in reversed(range(max(0, top - 20), top)):
             row = _across(above[n], len(self._heading))
-            if len(row) == len(self._heading) and shape.names(row):
+            if len(row) == len(self._heading) and (shape.names(row) or row is not above[n]):
+                self.group_lines += [self.surroundings[n]] * (row is not above[n])
                 self._upper_names.append(cells := [cell[:300] for cell in row])
                 self.upper += [cells] * (n >= len(above) - 6 - len(sums))
 

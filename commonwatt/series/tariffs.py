@@ -8,13 +8,14 @@ import numpy as np
 
 from commonwatt.errors import InputError
 from commonwatt.series.cells import Cell
+from commonwatt.series.day_rows import day_rows
 from commonwatt.series.numbers import is_missing
 from commonwatt.series.source import Remarks, Source
 from commonwatt.series.stamps import NO_END, Stamps, Timing
 from commonwatt.series.table import Rows
 from commonwatt.series.text import quote, words
 from commonwatt.series.weeks import days_in, days_of_rows, divide_the_week
-from commonwatt.series.zones import DAY, Seconds
+from commonwatt.series.zones import DAY, HOUR, Seconds
 
 END_NAME = re.compile(
     r"\b(end|ends|ending|ended|to|until|till|stop|bis|ende|fin|tot|he)\b|^end(time|date)", re.I
@@ -58,13 +59,29 @@ def as_published(rows: Rows, timing: Timing, source: Source, remarks: Remarks) -
     return replace(timing, in_force=blank_ends or any(_IN_FORCE.search(names[c]) for c in timing.columns))
 
 
-def whole_days(rows: Rows, source: Source) -> Timing | None:
-    """Rows with no times, each for some days of the week."""
+def without_stamps(rows: Rows, source: Source, hour: int | None) -> Timing | None:
+    """A typical day or week in a table with no stamps: rows for some hours, or for some days of the week."""
     days = _named_days(rows, source, timed=False)
-    if days is None or len(days) >= 7 or not divide_the_week(days.tolist()):
+    hours = (
+        []
+        if hour is None
+        else [int(c) if re.fullmatch(r"[01]?[0-9]|2[0-3]", c) else -1 for c in rows.cells(hour)]
+    )
+    midnight = Stamps(np.zeros(len(rows.chosen), np.int64), np.full(len(rows.chosen), np.nan))
+    timing = Timing(midnight, (), dated=False, weekdays=days)
+    if hour is not None and min(hours) >= 0 and len(set(hours)) > 1 and _skips(hours):
+        return replace(timing, stamps=replace(midnight, clock=np.array(hours) * HOUR), columns=(hour,))
+    if days is None or not divide_the_week(days.tolist()):
         return None
-    midnight = Stamps(0 * days, np.full(len(days), np.nan))
-    return Timing(midnight, (), replace(midnight, clock=midnight.clock + DAY), dated=False, weekdays=days)
+    if any(rows.table.names) and (across := day_rows(rows.table, replace(timing, columns=(0,)), source)):
+        return replace(across, weekdays=days.repeat(len(across.across)))
+    return replace(timing, ends=replace(midnight, clock=midnight.clock + DAY)) if len(days) < 7 else None
+
+
+def _skips(hours: list[int]) -> bool:
+    """Hours in even steps are taken one a slot, as rows with no stamps are."""
+    steps = set(np.diff(hours).tolist())
+    return min(steps) > 0 and max(steps) > 1 and (len(steps) > 1 or len(hours) == 2)
 
 
 def _named_days(rows: Rows, source: Source, timed: bool) -> Seconds | None:
@@ -74,11 +91,13 @@ def _named_days(rows: Rows, source: Source, timed: bool) -> Seconds | None:
     columns = {c: rows.cells(c) for c in table.holding(Cell.TEXT)[:12] if c not in picked}
     for column in table.holding(Cell.CLOCK)[:1]:  # Mon 07:00
         columns[column] = [re.split(r"\d", cell)[0] for cell in rows.cells(column)]
-    for column, cells in columns.items():
-        if not any(days_in(cell, alone=False) for cell in cells[:30]):
-            continue
-        if (days := days_of_rows(cells)) is not None:
+    columns = {
+        c: cells for c, cells in columns.items() if any(days_in(cell, alone=False) for cell in cells[:30])
+    }
+    for days in map(days_of_rows, columns.values()):
+        if days is not None:
             return days
+    for column, cells in columns.items():
         named = {cell: days_in(cell, alone=False) for cell in set(cells)}
         groups = [cell for cell, some in named.items() if 1 < some.bit_count() < 7]
         if timed and groups and (all(named.values()) or any(map(days_in, groups))):

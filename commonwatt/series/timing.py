@@ -13,7 +13,7 @@ from commonwatt.series.day_rows import day_rows
 from commonwatt.series.source import Remarks, Source, Stamp
 from commonwatt.series.stamps import Stamps, Timing, day_number, numeric_stamps, parse_stamps
 from commonwatt.series.table import Rows
-from commonwatt.series.tariffs import END_NAME, as_published, whole_days, with_open_ends
+from commonwatt.series.tariffs import END_NAME, as_published, with_open_ends, without_stamps
 from commonwatt.series.text import listing, plain, quote, words
 from commonwatt.series.zones import DAY, find_zone, offset_on_clock, zone_in
 
@@ -37,7 +37,7 @@ def find_timing(rows: Rows, source: Source, remarks: Remarks) -> Timing | None:
     if finder.chosen is not None:
         found = [timing for timing in found if finder.chosen in timing.columns][:1]
     if not found:
-        return whole_days(rows, source)
+        return without_stamps(rows, source, finder.fields.get("hour"))
     return as_published(
         rows, _with_zone(rows, _choose(rows, found), finder.fields.get("zone")), source, remarks
     )

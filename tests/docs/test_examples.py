@@ -9,6 +9,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from datetime import UTC, datetime
 
 import pytest
 import typer
@@ -18,6 +19,7 @@ from commonwatt.cli import app
 from commonwatt.scenario import tables
 from commonwatt.scenario.starter import write_starter
 from commonwatt.simulation.enrolment import inputs_of
+from tests.series.layouts import entsoe, entsoe_series
 from tests.support import ROOT, SHARED, cli, needs_shared
 
 README = ROOT / "README.md"
@@ -105,8 +107,13 @@ def test_scenario_examples_load(text, tmp_path):
         done = cli("study", "study.toml", cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         return
+    if "spot.xml" in text:
+        start = datetime.fromtimestamp(commonwatt.load(starter).calendar.start, UTC)
+        (tmp_path / "spot.xml").write_text(entsoe(entsoe_series([80] * 48, start=start)))
     if "generation" in example:
-        (tmp_path / "flat-1.csv").with_name("solar.csv").write_bytes((tmp_path / "flat-1.csv").read_bytes())
+        (tmp_path / "solar").mkdir()
+        for name in ("solar.csv", "solar/2024-06.csv"):
+            (tmp_path / name).write_bytes((tmp_path / "flat-1.csv").read_bytes())
         example = {"ru.flat-1.generation": example["generation"]}
     elif "ru" not in example:  # A fragment, which is laid over the starter scenario.
         example = {f"{table}.{key}": value for table, keys in example.items() for key, value in keys.items()}

@@ -105,7 +105,7 @@ def test_where_may_name_a_meter_that_only_some_files_have(folder):
         (hours(24, 48, "Home (kW)"), "a.csv and b.csv are in kWh and kW"),
         (hours(24, 48).replace(f"{LOAD[30]:.3f}", "oops"), 'b.csv: line 8, .* "oops" is not a number'),
         (hours(0, 24).replace(":00", ":30"), "cover the same time with different stamps"),
-        ("Home (kWh)\n1\n2\n", "b.csv has no stamps"),
+        ("Home (kWh)\n" + "1\n2\n" * 12, "b.csv has no stamps"),
         ("Time,Home (kWh)\n00:00,1\n12:00,2\n", "not dated alike"),
         (hours(24, 48).replace("Time", "End"), "different ends; set `stamp`"),
         (b"PK\x03\x04 cut off", "b.csv: is a damaged zip"),
@@ -136,7 +136,7 @@ def test_two_sites_in_two_files_are_not_joined(folder):
 
 
 def test_what_is_passed_over_is_named(folder):
-    junk = {"bill.pdf": b"%PDF", "notes.txt": "Thank you", ".DS_Store": b"\0", "old/day.csv": "1"}
+    junk = {"bill.pdf": b"%PDF", "notes.txt": "Account,12345", ".DS_Store": b"\0", "old/day.csv": "1"}
     found = folder(DAYS | junk | {"day 4.csv": "<html>Please log in</html>"})
     assert found["total_kwh"] == approx(LOAD.sum())
     assert "passed over bill.pdf, old/, notes.txt" in found["notes"]

@@ -42,6 +42,20 @@ def test_one_table_s_values_are_not_put_on_a_shorter_one_s_stamps(whole):
         whole(side_by_side(table("A", LOAD[:10]), table("B", LOAD)), time_column=1, column=4)
 
 
+@pytest.mark.parametrize("late", [1, 3])
+def test_a_table_may_start_lower_than_the_one_beside_it(whole, late):
+    head, *rows = table("Late (kWh)", LOAD[6:]).splitlines()
+    tables = ["\n".join([head, *[","] * 6, *rows]), table("Early (kWh)", LOAD)][:: 2 - late]
+    totals = [whole(side_by_side(*tables), column=column)["total_kwh"] for column in (late + 1, 5 - late)]
+    assert totals == approx([LOAD[6:].sum(), LOAD.sum()])
+
+
+def test_stamps_in_the_middle_of_a_table_open_no_other(whole):
+    updated = ["2025-02-01 09:00" if n < 60 else None for n in range(72)]
+    content = table("A (kWh)|Updated|B (kWh)", LOAD, updated, np.where(np.arange(72) < 66, LOAD, None))
+    assert whole(content, time_column=1, column="B")["total_kwh"] == approx(LOAD[:66].sum())
+
+
 def test_many_rows_of_numbers_are_not_skipped_unasked(whole):
     content = table("kWh", LOAD[:48]) + "".join(f"Mittwoch {n} Uhr,{LOAD[n]}\n" for n in range(24))
     with pytest.raises(InputError, match=r"24 rows from line 50 to 73 hold numbers.*block = 1"):
@@ -70,7 +84,13 @@ def test_a_field_s_own_unit_beats_its_neighbour_s(whole, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "values"), [("local", SPOT / 10), ("pricePerKwh", SPOT / 8), ("price_cents", SPOT / 8)]
+    ("name", "values"),
+    [
+        ("local", SPOT / 10),
+        ("gross", SPOT * 0.119 + 14),
+        ("pricePerKwh", SPOT / 8),
+        ("price_cents", SPOT / 8),
+    ],
 )
 def test_a_unit_that_may_be_another_field_s_is_asked_for(whole, name, values):
     for content in (

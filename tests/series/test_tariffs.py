@@ -45,6 +45,10 @@ def test_a_day_s_last_rate_runs_past_midnight(prices, rows):
     assert prices(f"From,To,p/kWh\n{rows}\n") == WEEKDAY
 
 
+def test_rates_may_start_at_numbered_hours(prices):
+    assert prices("Hour,p/kWh\n0,10\n7,30\n22,10\n") == WEEKDAY
+
+
 def test_an_hour_missing_from_a_day_of_hourly_prices_is_still_a_gap(prices):
     with pytest.raises(InputError, match=r'gap from 2025-01-13 09:00.*set gaps = "hold"'):
         prices("Time,p/kWh\n" + "".join(f"{hour:02}:00,{hour + 5}\n" for hour in range(24) if hour != 9))
@@ -59,6 +63,16 @@ def test_an_hour_missing_from_a_day_of_hourly_prices_is_still_a_gap(prices):
         "When,Hours,p/kWh\nMonday to Friday,07:00-22:00,30\nMonday to Friday,22:00-07:00,10\n"
         "Saturday & Sunday,00:00-24:00,8",
         "From,To,Weekday (p/kWh),Weekend (p/kWh)\n,,-,-\n07:00,22:00,30,8\n22:00,07:00,10,8",
+        "Name,Days,From,p/kWh\nPeak,Weekdays,07:00,30\nNight,Weekdays,22:00,10\nWeekend,Weekends,00:00,8",
+        "Prices in p/kWh\n"
+        + "\n".join(
+            ",".join(map(str, row))
+            for row in (
+                ["Day", *(f"{h}:00" for h in range(24))],
+                ["Weekday", *WEEKDAY],
+                ["Weekend", *WEEKEND],
+            )
+        ),
         "Time,Sat-Sun p/kWh,Mon-Fri p/kWh\n07:00,8,30\n22:00,8,10",
         "Day,Time,p/kWh\n"
         + "".join(
@@ -72,7 +86,7 @@ def test_an_hour_missing_from_a_day_of_hourly_prices_is_still_a_gap(prices):
                 for days, start, price in [
                     ("weekday", "07:00", 30),
                     ("weekday", "22:00", 10),
-                    ("weekend", "00:00", 8),
+                    (["Sat", "Sun"], "00:00", 8),
                 ]
             ]
         ),

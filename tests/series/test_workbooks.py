@@ -50,6 +50,13 @@ def test_a_heading_over_several_columns_gives_each_its_unit(read, column, factor
         assert read(content, column=column).values[0] == approx(100 * factor)
 
 
+def test_a_merged_heading_gives_no_unit_to_the_column_beside_it(read):
+    content = sheet(
+        ["Time", "Roof", "Shed", "Car"], *[[3, 1, 4, 1]] * 3, above=[[None, "Energy (Wh)"]], merges=["B1:C1"]
+    )
+    assert [read(content, column=name).values[0] for name in ("Shed", "Car")] == approx([0.003, 3])
+
+
 def test_a_name_merged_over_two_units_means_the_first(read):
     rows = [["Time", "Roof", None], [None, "kWh", "kW"], *([t, 1, 9] for t in TIMES)]
     assert read(merged_workbook(rows, "B1:C1", "A1:A2"), column="Roof").values.tolist() == [1, 1, 1]

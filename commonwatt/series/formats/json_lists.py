@@ -8,7 +8,7 @@ from itertools import islice
 from typing import TypeAlias
 
 from commonwatt.errors import InputError
-from commonwatt.series.cells import Cell, classify
+from commonwatt.series.cells import Cell, classify, is_stamp
 from commonwatt.series.formats.sheet import (
     MAX_COLUMNS,
     MAX_DEPTH,
@@ -23,8 +23,8 @@ from commonwatt.series.formats.sheet import (
     trimmed,
 )
 from commonwatt.series.numbers import Stored
-from commonwatt.series.stamps import numeric_stamps
 from commonwatt.series.units import Unit, exact_unit, is_unit_heading, named_unit
+from commonwatt.series.weeks import days_in
 
 Value: TypeAlias = "str | bool | list[Value] | dict[str, Value] | None"
 Record = dict[str, str]
@@ -115,7 +115,7 @@ def _series(value: Value, place: _Place) -> _Found:
         raise too_deep()
     if isinstance(value, list):
         yield from _in_list(value, place)
-    elif isinstance(value, dict) and value and all(map(_is_stamp, islice(value, 3))):
+    elif isinstance(value, dict) and value and all(map(is_stamp, islice(value, 3))):
         _check_length(value)
         yield place, ({"time": stamp} | _record(item, place) for stamp, item in value.items())
     elif isinstance(value, dict):
@@ -139,7 +139,7 @@ def _in_list(items: list[Value], place: _Place) -> _Found:
         yield from inner
     elif items:
         top, bottom = _record(items[0], place), _record(items[-1], place)
-        stamped = any(map(_is_stamp, top.values()))
+        stamped = any(map(is_stamp, top.values()))
         if not place.path or (stamped and (len(top) > 1 or len(bottom) > 1 or _holds(items, dict))):
             yield place, (_record(item, place) for item in items)
 
@@ -154,9 +154,9 @@ def _in_object(fields: dict[str, Value], place: _Place) -> _Found:
         if not isinstance(item, dict) or len(item) <= 50
         for key, text in _flat(item, name, len(place.path))
     ]
-    labels = (v[:300] for v in islice(fields.values(), 50) if type(v) is str and not _is_stamp(v))
+    labels = (v[:300] for v in islice(fields.values(), 50) if type(v) is str and not is_stamp(v))
     place = _Place(place.path, (*said, *place.fields)[:200], tuple(labels), tuple(map(_cell, names)))
-    stamps = next((v for v in lists.values() if _is_stamp(_cell(v[0]))), [])
+    stamps = next((v for v in lists.values() if is_stamp(_cell(v[0]))), [])
     if len(columns := {key: v for key, v in lists.items() if len(v) == len(stamps)}) > 1:
         _check_length(stamps)
         rows = zip(*columns.values(), strict=True)
@@ -195,7 +195,7 @@ def _record(item: Value, place: _Place) -> Record:
     names = list(place.names)
     if len(names) != len(item):
         names = [f"{name} {n}" if len(item) > 2 else name for n in range(1, len(item) + 1)]
-        stamp = next((n for n, cell in enumerate(item) if _is_stamp(_cell(cell))), None)
+        stamp = next((n for n, cell in enumerate(item) if is_stamp(_cell(cell))), None)
         if stamp is not None:
             names[stamp] = "time"
     return dict(zip(names, map(_cell, item), strict=True))
@@ -209,16 +209,11 @@ def _flat(item: Value, name: str, depth: int) -> Iterator[tuple[str, str]]:
             yield from _flat(inner, f"{name}.{key}"[-300:] if name else key, depth + 1)
     elif not isinstance(item, list):
         yield name, _cell(item)
+    elif item and all(isinstance(day, str) and days_in(day) for day in item[:8]):
+        yield name, ", ".join(map(_cell, item[:8]))
 
 
 def _cell(item: Value) -> str:
     if isinstance(item, Stored):
         return item
     return "" if item is None or isinstance(item, list | dict) else str(item).strip()
-
-
-def _is_stamp(cell: str) -> bool:
-    kind = classify(cell)
-    if kind is Cell.NUMBER:
-        return bool(re.fullmatch(r"20\d{6}(\d{4})?", cell)) or numeric_stamps([cell], named=False) is not None
-    return kind in (Cell.DATE, Cell.CLOCK)
