@@ -51,6 +51,8 @@ def find(folder: Path, file: str | list[str]) -> tuple[Found, ...]:
 
 
 def _expand(folder: Path, name: str, shown: str) -> Iterator[Found]:
+    if not name:
+        raise InputError("`file` is empty; name a file")
     if not os.path.exists(folder / name):
         if any(mark in name for mark in "\0\b\t\n\f\r"):
             raise InputError(

@@ -148,6 +148,7 @@ def test_what_is_passed_over_is_named(folder):
     [
         ({"a.csv": hours(0, 9), "b.csv": ""}, ["in/a.csv", "in/b.csv"], "in/b.csv: is empty"),
         ({"a.csv": hours(0, 9)}, ["in/a.csv", "in/b.csv"], "in/b.csv: no such file"),
+        ({"a.csv": hours(0, 9)}, "", "`file` is empty"),
         ({"a.csv": hours(0, 9)}, "in/*.xml", "no such file"),
         ({"a.csv": hours(0, 9)}, "in/a.csv/b.csv", "not a zip"),
         ({"a.zip": zipped(DAYS)}, "in/a.zip/day 9.csv", "the zip holds day 1.csv"),

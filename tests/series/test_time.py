@@ -320,3 +320,8 @@ def test_ranges_of_whole_hours_run_through_the_clock_changes(read, form, day, ho
     content = rows(*stamps, head="Dato,Time,øre/kWh" if "," in form else "Dato,øre/kWh")
     prices = read(content, "price", day, len(stamps), zone="Europe/Oslo").values
     assert prices.tolist() == list(range(1, len(stamps) + 1))
+
+
+def test_a_typical_year_with_nothing_left_to_show_is_refused(whole):
+    with pytest.raises(InputError, match="no usable values"):
+        whole("Month,Day,Hour,Value\n2,28,22,1\n2,28,23,2\n2,29,0\n")
