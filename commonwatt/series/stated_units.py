@@ -56,7 +56,7 @@ def _stated_units(
     phase = heading and heading.measure == "other" and len(heading.name) == 1 and heading.name in "ACV"
     yield None if heading and (heading.loose or phase) else heading
     neighbour = _unit_column(table, columns, given)
-    if stated := exact_unit(_only_value(table, rows, neighbour)) or _unit_field(table, column, given):
+    if stated := exact_unit(_only_value(table, rows, neighbour)) or _unit_field(table, column, kind, given):
         if len(columns) == 1 and (other := _rival(table, column, neighbour, stated)) is not None:
             if given:
                 return
@@ -88,7 +88,7 @@ def _named_after(unit: str, value: str) -> bool:
     return bool(own := own - {"value", "wert", "waarde"}) and own < other
 
 
-def _unit_field(table: Table, column: int, given: bool) -> Unit | None:
+def _unit_field(table: Table, column: int, kind: Kind | None, given: bool) -> Unit | None:
     """In JSON, a field beside the list: one named after this column, or else the nearest that is no other's."""
     fields, names = table.declared.units, table.names[:50]
     for name in (table.names[column], *table.sheet.title[:1]):
@@ -97,6 +97,11 @@ def _unit_field(table: Table, column: int, given: bool) -> Unit | None:
     free = [(key, unit) for key, unit in fields if not any(_named_after(key, name) for name in names)]
     general = [unit for key, unit in free if _ONLY_UNIT.fullmatch(fold(key.rpartition(".")[2]))]
     units = general[:1] or list(dict.fromkeys(unit for _, unit in free))
+    priced = sounds_like_price(table.names[column]) or kind == "price"
+    if (
+        units and units[0].measure != "other"
+    ):  # A temperature's unit, or a price's, is no rival to an energy's.
+        units = [u for u in units if suits(u, "price" if priced else "energy")] or units[:1]
     if len(units) > 1 and not given and not unit_in(table.names[column]):
         raise InputError(
             f"the file gives the units {listing(quote(unit.name) for unit in units)}, and it is not clear which "

@@ -18,7 +18,6 @@ TOO_LARGE = {
     "XML attributes": lambda: "<feed " + 'a="" ' * 1_100_000 + "/>",
     "a long row": lambda: "1," * 5_000_000,
     "a long row of many lines": lambda: ('"\n",' + "1," * 1000) * 5000,
-    "cells": lambda: ("," * 19_000 + "\n") * 1400,
     "XML elements": lambda: "<feed>" + "<a/>" * 6_100_000 + "</feed>",
     "ENTSO-E's years of minutes": lambda: entsoe(entsoe_series([1], 1).replace("<end>2025", "<end>2125")),
     "a zip": lambda: zipped({"a.csv": bytes(101_000_000)}),
@@ -54,6 +53,11 @@ def test_a_deeply_dotted_key_is_refused_before_it_is_parsed(write, form, part):
 def test_a_scenario_of_too_many_tables_is_refused_before_it_is_parsed(write):
     path = write("".join(f"k{n}{'.a' * 30} = 1\n" for n in range(40_000)))
     assert peak_of_refusal(lambda: commonwatt.load(path)) < 100_000_000
+
+
+def test_cells_are_counted_before_any_row_is_split(whole):
+    with pytest.raises(InputError, match=r"\.csv: has more than 25,000,000 cells"):
+        whole(("," * 19_000 + "\n") * 1400)
 
 
 def test_a_machine_with_too_little_memory_gets_a_clear_error(whole, monkeypatch):

@@ -113,6 +113,12 @@ def test_each_field_has_the_unit_that_is_named_after_it(whole, around):
         whole(records(around, value=LOAD))
 
 
+def test_a_unit_of_another_sort_is_no_rival(whole):
+    around = {"usageUnit": "Wh", "temperatureUnit": "C", "priceUnit": "EUR/MWh"}
+    assert whole(records(around, value=LOAD * 1000))["total_kwh"] == approx(LOAD.sum())
+    assert whole(records(around, rate=SPOT))["mean_price"] == approx(SPOT.mean() / 10)
+
+
 @pytest.mark.parametrize("area", ["FI", "SE3", "GER", "DE-LU"])
 @pytest.mark.parametrize("prices", [SPOT, SPOT / 10])
 def test_an_area_s_prices_are_never_added_up(whole, area, prices):
