@@ -122,7 +122,7 @@ def _check_alike(first: Part, other: Part, source: Source, remarks: Remarks) -> 
     if a.unit.measure != b.unit.measure or (a.unit.factor != b.unit.factor and (a.assumed or b.assumed)):
         units = ("no unit" if each.assumed else each.unit.name for each in (a, b))
         raise InputError(f"{_both(first, other)} are in {' and '.join(map(printable, units))}{_FEWER}")
-    if len({fold(re.sub(r"[(\[]?\b[kM]?Wh?\b[)\]]?", "", each.name)) for each in (a, b)}) == 1:
+    if len({fold(re.sub(r"(?i)[(\[]?(?<![a-z])[km]?wh?\b[)\]]?", "", each.name)) for each in (a, b)}) == 1:
         return
     differ = f"{_both(first, other)} hold {a.label} and {b.label}"
     if source.column is None:

@@ -22,6 +22,7 @@ _TIME_NAME = re.compile(
 )
 _START_NAME = re.compile(r"\b(start\w*|begin\w*|from|von)\b", re.I)
 _LIKE_A_STAMP = r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|^20\d\d[-/][01]\d$|^[A-Z][a-z]{2,8} 20\d\d$"
+_GROUPED_COUNT = r"[3-6]\d[,. ]\d{3}\b|1([,. ]\d{3}){3}"  # of days or seconds, with thousands marks
 _ABOUT_THE_ZONE = re.compile(r"zone\b|\btimes?(tamps)? (are|in)\b", re.I)
 
 
@@ -142,10 +143,11 @@ def _add(dates: Timing, times: Timing) -> Timing:
 
 def _refuse_unread_stamps(rows: Rows) -> None:
     """Taking rows in order would hide the stamps that they do have."""
-    for column in rows.table.holding(Cell.TEXT):
-        cell = rows.table.cells(rows.chosen[:1], column)[0]
-        named = _TIME_NAME.search(words(rows.table.names[column])) and re.search(r"\d\d", cell)
-        if named or re.search(_LIKE_A_STAMP, cell[:120]):
+    for column, kind in enumerate(rows.table.kinds):
+        cell, name = rows.table.cells(rows.chosen[:1], column)[0], rows.table.names[column]
+        named = _TIME_NAME.search(words(name)) and re.search(r"\d\d", cell)
+        grouped = re.fullmatch(r"(?i)time(stamp)?|date ?(time)?", name) and re.match(_GROUPED_COUNT, cell)
+        if grouped or (kind is Cell.TEXT and (named or re.search(_LIKE_A_STAMP, cell[:120]))):
             raise InputError(
                 f"{rows.place(column, 0)}: {quote(cell)} is not a date or time that can be read; "
                 'write it as 2024-06-01 13:30, or set time_column = "none" to take one row a slot'

@@ -61,7 +61,7 @@ def test_files_are_one_series_and_an_overlap_counts_once(folder, files, file):
 
 
 def test_each_file_has_its_own_format_unit_and_order(folder):
-    head, *rows = hours(20, 48, "Home (Wh)", LOAD * 1000).splitlines()
+    head, *rows = hours(20, 48, "HOME_WH", LOAD * 1000).splitlines()
     book = [
         ["Time", "Home (kWh)"],
         *([t.replace(tzinfo=None), v] for t, v in zip(stamps(72)[48:], LOAD[48:], strict=True)),
