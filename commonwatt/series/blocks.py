@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from commonwatt.series.cells import Cell, cell_of, classify
 from commonwatt.series.formats.sheet import Sheet, check_blocks
 from commonwatt.series.table import counts_columns, is_aside
+from commonwatt.series.zones import ABOUT_THE_ZONE
 
-_FOR_THE_WHOLE_FILE = (r"zone\b|\btimes?(tamps)? (are|in)\b", r"\bunits?\b|\beinheit|\bvalues (are )?in\b")
+_FOR_THE_WHOLE_FILE = (ABOUT_THE_ZONE.pattern, r"\bunits?\b|\beinheit|\bvalues (are )?in\b")
 PAGE_OR_DATE = re.compile(r"\d+[-/.:]\d[-/.:\d]*|\b(page|seite|pagina) \d.*", re.I)
 _DIGITS_AS_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 _SMALL_NUMBERS = re.compile(r"(?:-?\d{1,7}(?:\.\d{1,20})?(?:\0+|$))+")

@@ -56,7 +56,7 @@ def read_column(
     unit = NO_UNIT if kind == "number" else settle_unit(found, source, kind, label, remarks)
     priced = kind == "price" or (kind is None and unit is None and meaning.holds_prices(table, name, values))
     settled = unit or (CENTS if priced else KWH)
-    if table.sheet.merged and settled.measure in ("energy", "power"):
+    if table.sheet.merged and settled.adds_up:
         values = _shared_out(meter, columns, values, timing, settled, bool(source.cumulative))
     counter = table.declared.counter and source.cumulative is not False
     return Column(name, label, columns, values * source.scale, settled, not unit, counter)

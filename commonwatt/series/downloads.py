@@ -137,9 +137,11 @@ class Download:
         return tables
 
     def _wanted(self, name: str, own: str) -> bool:
-        if _NOT_DATA.search(own) and not _HIDDEN.search(own):
+        if _HIDDEN.search(own):
+            return False
+        if other := _NOT_DATA.search(own):
             self._passed.append(name)
-        return not (_NOT_DATA.search(own) or _HIDDEN.search(own))
+        return not other
 
     def _read(self, path: Path) -> bytes:
         try:

@@ -50,6 +50,12 @@ class Intervals:
         return Intervals(self.start[rows], self.end[rows], self.values[rows], self.lines[rows], self.amounts)
 
 
+def usable(intervals: Intervals, label: str) -> Intervals:
+    if np.isnan(intervals.values).all():
+        raise InputError(f"there are no usable values in {label}")
+    return intervals
+
+
 def in_sequence(
     column: Column, lines: Lines, start: int, step: int, source: Source, remarks: Remarks
 ) -> Intervals:
@@ -74,23 +80,28 @@ def on_timeline(
         return _week(column, lines, timeline, source, alone, advice, remarks)
     timeline, rows = rows_that_count(column.values, lines, timeline, advice, remarks)
     times, values, lines = timeline.start[rows], column.values[rows], lines[rows]
-    rates = column.unit.measure not in ("energy", "power") and not source.cumulative
-    length = None if timeline.length is None else timeline.length[rows]
+    rates = not (column.unit.adds_up or source.cumulative)
+    length, runs_on = None if timeline.length is None else timeline.length[rows], False
     if rates and timeline.in_force:
         length = NO_END - times
     if length is not None and (endless := times + length > NO_END - 2 * DAY).any():
         if not rates:
             raise InputError(f"line {lines[endless.argmax()]}: has no end, as only a price may; correct it")
-        if timeline.repeats == "daily":
-            length = np.where(endless, np.append(times[1:], times[0] + DAY) - times, length)
-        return _with_no_end(column, times, length, values, lines, remarks)
+        # Such a rate lasts until the next. The last is given a usual length, until a run needs more.
+        daily = timeline.repeats == "daily"
+        last = (
+            times[0] + DAY if daily else times[-1] + (usual_step(np.diff(times)) if len(times) > 1 else DAY)
+        )
+        length = np.where(endless, np.append(times[1:], last) - times, length)
+        if runs_on := bool(endless[-1]) and not daily:
+            remarks.notes.append(f"line {lines[-1]} has no end, so it lasts through any later run")
     if source.cumulative:
         if length is not None and (source.stamp == "end" or column.counter):
             times = times + length
         return _from_counter(column, times, values, lines, remarks)
     if length is not None:
         _refuse_overlaps(times, times + length, lines)
-        return _converted(column, times, times + length, values, lines)
+        return replace(_converted(column, times, times + length, values, lines), endless=runs_on)
     timeline = _which_end(timeline, rows, source, remarks)
     times = _on_grid(times, timeline.clock[rows], timeline.ending, column.unit.measure == "power", remarks)
     if rates and timeline.repeats == "daily" and not is_regular(times):
@@ -129,7 +140,7 @@ def _week(
             days.append(laid.take(end > start))
     week = concatenated(days)
     _refuse_overlaps(week.start, week.end, week.lines)
-    remarks.extend(Remarks(list(dict.fromkeys(said.notes)), list(dict.fromkeys(said.warnings))))
+    remarks.extend(said)
     return week
 
 
@@ -153,25 +164,6 @@ def _round_the_clock(
     return _converted(column, edges[:-1], edges[1:], values, lines).take(edges[1:] > edges[:-1])
 
 
-def _with_no_end(
-    column: Column,
-    times: Seconds,
-    length: Seconds,
-    values: NDArray[np.float64],
-    lines: Lines,
-    remarks: Remarks,
-) -> Intervals:
-    """Such a rate lasts until the next. The last is given a usual length, until a run needs more."""
-    ends = times + length
-    endless = ends > NO_END - 2 * DAY
-    ends[:-1] = np.where(endless[:-1], times[1:], ends[:-1])
-    if endless[-1]:
-        ends[-1] = times[-1] + (usual_step(np.diff(times)) if len(times) > 1 else DAY)
-        remarks.notes.append(f"line {lines[-1]} has no end, so it lasts through any later run")
-    _refuse_overlaps(times, ends, lines)
-    return replace(_converted(column, times, ends, values, lines), endless=bool(endless[-1]))
-
-
 def _converted(
     column: Column, start: Seconds, end: Seconds, values: NDArray[np.float64], lines: Lines
 ) -> Intervals:
@@ -179,7 +171,7 @@ def _converted(
     values = values * unit.factor
     if unit.measure == "power":
         values = values * ((end - start) / HOUR)
-    return Intervals(start, end, values, lines, unit.measure in ("energy", "power"))
+    return Intervals(start, end, values, lines, unit.adds_up)
 
 
 def _from_counter(

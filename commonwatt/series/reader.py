@@ -15,7 +15,7 @@ from commonwatt.protocol.calendar import Calendar
 from commonwatt.series import meaning, profile
 from commonwatt.series.columns import read_column
 from commonwatt.series.downloads import Download, find
-from commonwatt.series.intervals import Column, Intervals, in_sequence, on_timeline
+from commonwatt.series.intervals import Column, Intervals, in_sequence, on_timeline, usable
 from commonwatt.series.patterns import every_day, every_week, every_year
 from commonwatt.series.registers import Part, Register
 from commonwatt.series.selection import select
@@ -184,7 +184,7 @@ class Reader:
 
 
 def _check_sum(registers: list[Register], label: str) -> None:
-    if any(each.column.unit.measure not in ("energy", "power") for each in registers):
+    if not all(each.column.unit.adds_up for each in registers):
         raise InputError(
             f"only energy can be added, not prices; give one `column`, and one value in `where`, "
             f"or correct the `unit` of {label}"
@@ -204,9 +204,7 @@ def _intervals(
         intervals = on_timeline(column, lines, timeline, source, step, register.advice, remarks)
     else:
         intervals = in_sequence(column, lines, start, step, source, remarks)
-    if np.isnan(intervals.values).all():
-        raise InputError(f"there are no usable values in {column.label}")
-    return intervals
+    return usable(intervals, column.label)
 
 
 def _name(column: Column) -> str | int | None:
@@ -228,9 +226,7 @@ def _over(whole: FileSeries, track: Intervals, start: int, end: int) -> Interval
         whole.remarks.extend(said)
     elif track.endless:
         track = replace(track, end=np.append(track.end[:-1], max(end, track.end[-1])))
-    if np.isnan(track.values).all():
-        raise InputError(f"there are no usable values in {whole.label}")
-    return meaning.without_negatives(track, whole.kind, start, end, whole.remarks)
+    return meaning.without_negatives(usable(track, whole.label), whole.kind, start, end, whole.remarks)
 
 
 def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> Series:

@@ -147,11 +147,12 @@ def _tell_apart(
     if table.joined:  # other columns of values differ between blocks too
         differing = [c for c in differing if table.kinds[c] is Cell.TEXT or meaning.is_identifier(table, c)]
     differing.sort(key=lambda c: (table.kinds[c] is not Cell.TEXT, len(set(table.samples[c]))))
+    instants = len(np.unique(times))
     for column in differing[:12]:
         cells = np.array(rows.cells(column), object)
         one, other = (np.unique(times[cells == cell_of(row, column)]) for row in (a, b))
         together = 2 * len(np.intersect1d(one, other)) > max(len(one), len(other))
-        if meaning.names_meters(table, column) or (together and 3 * len(one) > len(np.unique(times))):
+        if meaning.names_meters(table, column) or (together and 3 * len(one) > instants):
             example = (
                 f"where = {{ {quote(table.names[column] or column + 1)} = {quote(cell_of(a, column))} }}"
             )
@@ -161,6 +162,6 @@ def _tell_apart(
             )
     if table.joined and not agree:
         return f"they are in different blocks; set `block` to a title or a number: {table.joined}"
-    if differing and 4 * len(np.unique(times)) < 3 * len(times):
+    if differing and 4 * instants < 3 * len(times):
         return f"column {table.label(differing[0])} differs; if it holds times or meters, set `time_column` or `where`"
     return None

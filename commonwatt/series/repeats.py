@@ -55,13 +55,11 @@ def _named_twice(
 ) -> bool:
     """Is the interval that ends at the change there on both clocks? By the hour, equal values may be chance."""
     twins = ~timeline.skipped & np.isin(timeline.start, meant)
-    pairs = (
-        set(zip(t.tolist(), v.tolist(), strict=True))
-        for t, v in ((meant, values[renamed]), (timeline.start[twins], values[twins]))
-    )
+    own = set(zip(meant.tolist(), values[renamed].tolist(), strict=True))
+    agree = own <= set(zip(timeline.start[twins].tolist(), values[twins].tolist(), strict=True))
     finer = bool((timeline.clock % HOUR).any())
     by_chance = not finer and (values[1:] == values[:-1]).mean() > 0.1
-    return not (by_chance or (timeline.clock[renamed] % HOUR).any()) and next(pairs) <= next(pairs)
+    return agree and not (by_chance or (timeline.clock[renamed] % HOUR).any())
 
 
 def _existing(values: NDArray[np.float64], lines: Lines, timeline: Timeline, remarks: Remarks) -> Index:

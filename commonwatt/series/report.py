@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from commonwatt.charts import page
-from commonwatt.errors import InputError
 from commonwatt.series import meaning, profile
-from commonwatt.series.intervals import Intervals
+from commonwatt.series.intervals import Intervals, usable
 from commonwatt.series.patterns import one_year
 from commonwatt.series.reader import FileSeries, Reader
 from commonwatt.series.slots import find_gaps, merged, resample
@@ -143,10 +142,7 @@ def _one_round(whole: FileSeries) -> list[Intervals]:
     whole.remarks.notes.append(
         "read as a typical year: a run lays it over its own dates, with no clock changes"
     )
-    tracks = [one_year(track) for track in whole.tracks]
-    if any(np.isnan(track.values).all() for track in tracks):
-        raise InputError(f"there are no usable values in {whole.label}")
-    return tracks
+    return [usable(one_year(track), whole.label) for track in whole.tracks]
 
 
 def _figure(kind: Kind, filled: Intervals) -> tuple[str, float]:

@@ -69,5 +69,5 @@ class Remarks:
         return Remarks(named(self.notes), named(self.warnings)) if file else self
 
     def extend(self, other: "Remarks") -> None:
-        self.notes += [note for note in other.notes if note not in self.notes]
-        self.warnings += [warning for warning in other.warnings if warning not in self.warnings]
+        self.notes += [note for note in dict.fromkeys(other.notes) if note not in self.notes]
+        self.warnings += [each for each in dict.fromkeys(other.warnings) if each not in self.warnings]

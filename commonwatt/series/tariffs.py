@@ -1,7 +1,7 @@
 """What tariffs say of time that meters do not: days of the week, and rates with no end."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -53,10 +53,11 @@ def as_published(rows: Rows, timing: Timing, source: Source, remarks: Remarks) -
     blank_ends = any(
         END_NAME.search(names[c]) and len(names[c].split()) < 3 for c in table.holding(Cell.EMPTY)
     )
-    steps = np.diff(np.unique(timing.stamps.clock))
-    if timing.ends or timing.elapsed or timing.side == "end" or (len(steps) and np.median(steps) <= DAY):
+    said = blank_ends or any(_IN_FORCE.search(names[c]) for c in timing.columns)
+    if not said or timing.ends or timing.elapsed or timing.side == "end":
         return timing
-    return replace(timing, in_force=blank_ends or any(_IN_FORCE.search(names[c]) for c in timing.columns))
+    steps = np.diff(np.unique(timing.stamps.clock))
+    return replace(timing, in_force=not len(steps) or bool(np.median(steps) > DAY))
 
 
 def without_stamps(rows: Rows, source: Source, hour: int | None) -> Timing | None:
@@ -88,11 +89,16 @@ def _named_days(rows: Rows, source: Source, timed: bool) -> Seconds | None:
     """Rows that `where` picks by their days stand for every day."""
     table = rows.table
     picked = {table.find(name, "where") for name in source.kept}
-    columns = {c: rows.cells(c) for c in table.holding(Cell.TEXT)[:12] if c not in picked}
-    for column in table.holding(Cell.CLOCK)[:1]:  # Mon 07:00
-        columns[column] = [re.split(r"\d", cell)[0] for cell in rows.cells(column)]
+
+    def words_of(column: int, chosen: Sequence[int]) -> list[str]:
+        cells = table.cells(chosen, column)
+        return cells if table.kinds[column] is Cell.TEXT else [re.split(r"\d", cell)[0] for cell in cells]
+
+    texts = [column for column in table.holding(Cell.TEXT)[:12] if column not in picked]
     columns = {
-        c: cells for c, cells in columns.items() if any(days_in(cell, alone=False) for cell in cells[:30])
+        column: words_of(column, rows.chosen)
+        for column in [*texts, *table.holding(Cell.CLOCK)[:1]]  # Mon 07:00
+        if any(days_in(cell, alone=False) for cell in words_of(column, rows.chosen[:30]))
     }
     for days in map(days_of_rows, columns.values()):
         if days is not None:

@@ -15,7 +15,7 @@ from commonwatt.series.stamps import Stamps, Timing, day_number, numeric_stamps,
 from commonwatt.series.table import Rows
 from commonwatt.series.tariffs import END_NAME, as_published, with_open_ends, without_stamps
 from commonwatt.series.text import listing, plain, quote, words
-from commonwatt.series.zones import DAY, find_zone, offset_on_clock, zone_in
+from commonwatt.series.zones import ABOUT_THE_ZONE, DAY, find_zone, offset_on_clock, zone_in
 
 _TIME_NAME = re.compile(
     r"time|date|datum|zeit|fecha|epoch|unix|\b(ts|utc|start|end|from|to|day|period)\b", re.I
@@ -23,7 +23,6 @@ _TIME_NAME = re.compile(
 _START_NAME = re.compile(r"\b(start\w*|begin\w*|from|von)\b", re.I)
 _LIKE_A_STAMP = r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|^20\d\d[-/][01]\d$|^[A-Z][a-z]{2,8} 20\d\d$"
 _GROUPED_COUNT = r"[3-6]\d[,. ]\d{3}\b|1([,. ]\d{3}){3}"  # of days or seconds, with thousands marks
-_ABOUT_THE_ZONE = re.compile(r"zone\b|\btimes?(tamps)? (are|in)\b", re.I)
 
 
 def find_timing(rows: Rows, source: Source, remarks: Remarks) -> Timing | None:
@@ -182,7 +181,7 @@ def _with_zone(rows: Rows, timing: Timing, column: int | None) -> Timing:
     if None not in zones:
         offsets = map(offset_on_clock, timing.stamps.clock.tolist(), filter(None, zones))
         timing = replace(timing, stamps=replace(timing.stamps, offset=np.fromiter(offsets, np.float64)))
-    stated = map(zone_in, filter(_ABOUT_THE_ZONE.search, rows.table.surroundings))
+    stated = map(zone_in, filter(ABOUT_THE_ZONE.search, rows.table.surroundings))
     return replace(timing, zone=timing.zone or next(filter(None, stated), None))
 
 

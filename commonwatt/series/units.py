@@ -17,6 +17,11 @@ class Unit:
     factor: float  # to kWh, kW or cents per kWh
     loose: bool = field(default=False, compare=False)  # a currency alone, taken to be per kWh
 
+    @property
+    def adds_up(self) -> bool:
+        """Energy does, and power once it is energy. A price or a plain number is a level."""
+        return self.measure in ("energy", "power")
+
 
 KWH = Unit("kWh", "energy", 1.0)
 CENTS = Unit("c/kWh", "price", 1.0)
@@ -96,7 +101,7 @@ def unit_in(text: str) -> Unit | None:
         rest = re.sub(r"[(\[]W[)\]]", " ", text)
     if rest != text and not sounds_like_price(text) and not re.search(r"(per |/)[km]wh|\(p\)", text, re.I):
         unit = unit_in(rest)
-        if unit and unit.measure in ("energy", "power"):
+        if unit and unit.adds_up:
             return unit
     if price := _TIGHT_PRICE.search(text) or (sounds_like_price(text) and _PRICE.search(text)):
         return _price(price, price["per"])

@@ -29,6 +29,7 @@ _PAIRS = {
     "EST/EDT": "America/New_York", "CST/CDT": "America/Chicago", "MST/MDT": "America/Denver",
     "PST/PDT": "America/Los_Angeles", "NZST/NZDT": "Pacific/Auckland",
 }  # fmt: skip
+ABOUT_THE_ZONE = re.compile(r"zone\b|\btimes?(tamps)? (are|in)\b", re.I)
 _OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?"
 _IN_TEXT = re.compile(
     rf"(?<![a-z])(?:{'|'.join(_PAIRS)}|(?:UTC|GMT) ?[-+]\d\d?(?::?\d\d)?"

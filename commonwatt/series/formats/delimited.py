@@ -15,6 +15,7 @@ from commonwatt.series.formats.sheet import (
     MAX_ROWS,
     Sheet,
     Tally,
+    too_long,
     trimmed,
 )
 
@@ -27,7 +28,7 @@ _SMALL = 2_000_000
 def read_delimited(text: str, decimal: str | None) -> Sheet:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_ROWS:
-        raise InputError(f"has more than {MAX_ROWS:,} rows, the limit; export a shorter period")
+        raise too_long()
     if declared := _DECLARATION.match(text):
         delimiter, text = declared[1], "\n" + text[declared.end() :]
     else:

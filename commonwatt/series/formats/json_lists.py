@@ -20,6 +20,7 @@ from commonwatt.series.formats.sheet import (
     Tally,
     check_blocks,
     too_deep,
+    too_long,
     trimmed,
 )
 from commonwatt.series.numbers import Stored
@@ -94,7 +95,7 @@ def _parse(text: str) -> Value:
         raise InputError(f"has more than {MAX_ITEMS:,} JSON keys and values, the limit; export less")
     longest = max((text.count(",", *each.span()) for each in _LONG_LIST.finditer(text)), default=0)
     if longest >= MAX_ROWS or next(islice(_BETWEEN_ROWS.finditer(text), MAX_ROWS, None), None):
-        raise _too_long()
+        raise too_long()
     decoder = json.JSONDecoder(parse_int=Stored, parse_float=Stored, parse_constant=str)
     values: list[Value] = []
     end, visible = 0, re.compile(r"\S")
@@ -168,11 +169,7 @@ def _in_object(fields: dict[str, Value], place: _Place) -> _Found:
 
 def _check_length(items: Sized) -> None:
     if len(items) > MAX_ROWS:
-        raise _too_long()
-
-
-def _too_long() -> InputError:
-    return InputError(f"has more than {MAX_ROWS:,} rows, the limit; export a shorter period")
+        raise too_long()
 
 
 def _holds(items: list[Value], *kinds: type) -> bool:

@@ -28,9 +28,8 @@ from commonwatt.words import counted
 
 _QUALITY = re.compile(r"[AEFNSV](\d\d)?", re.I)
 _NOT_MEASURED = {"E": "estimated", "S": "substituted", "F": "substituted for good"}
-_WESTERN_NMI = re.compile(
-    r"80(0[1-9]|1[0-9]|2[01])[0-9]{6,7}|WAAA\w{6,7}"
-)  # Western Power's and Horizon Power's
+# Western Power's and Horizon Power's.
+_WESTERN_NMI = re.compile(r"80(0[1-9]|1[0-9]|2[01])[0-9]{6,7}|WAAA\w{6,7}")
 
 
 @dataclass(frozen=True)
@@ -187,9 +186,9 @@ def _current(versions: list[_Day], unit: Unit) -> tuple[list[_Day], list[NDArray
         )
         # Each meter pads the day with nulls or zeros. Both may have counted in the interval of the change.
         counting = np.nan_to_num(parts) != 0
-        if (counting.sum(axis=0) > 1).sum() <= max(shares) and not (parts[1:] == parts[0])[
-            :, counting[0]
-        ].any():
+        in_turn = (counting.sum(axis=0) > 1).sum() <= max(shares)
+        sent_again = ((parts[1:] == parts[0]) & counting[0]).any()
+        if in_turn and not sent_again:
             return meters, [np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))]
     latest = [day for day in versions if day.updated == versions[-1].updated]
     return latest, [_values(day, unit) for day in latest]

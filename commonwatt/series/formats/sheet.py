@@ -103,5 +103,9 @@ def check_blocks(blocks: int) -> None:
         raise InputError(f"holds more than {MAX_BLOCKS:,} blocks of data, the limit; export less")
 
 
+def too_long() -> InputError:
+    return InputError(f"has more than {MAX_ROWS:,} rows, the limit; export a shorter period")
+
+
 def too_deep() -> InputError:
     return InputError(f"is nested more than {MAX_DEPTH} levels deep, the limit; save the data as CSV")
