@@ -145,7 +145,9 @@ def _refuse_unread_stamps(rows: Rows) -> None:
     for column, kind in enumerate(rows.table.kinds):
         cell, name = rows.table.cells(rows.chosen[:1], column)[0], rows.table.names[column]
         named = _TIME_NAME.search(words(name)) and re.search(r"\d\d", cell)
-        grouped = re.fullmatch(r"(?i)time(stamp)?|date ?(time)?", name) and re.match(_GROUPED_COUNT, cell)
+        grouped = re.fullmatch(r"(?i)time(stamp)?|date ?(time)?", name) and re.match(
+            _GROUPED_COUNT, plain(cell)
+        )
         if grouped or (kind is Cell.TEXT and (named or re.search(_LIKE_A_STAMP, cell[:120]))):
             raise InputError(
                 f"{rows.place(column, 0)}: {quote(cell)} is not a date or time that can be read; "

@@ -327,7 +327,7 @@ def test_a_typical_year_with_nothing_left_to_show_is_refused(whole):
         whole("Month,Day,Hour,Value\n2,28,22,1\n2,28,23,2\n2,29,0\n")
 
 
-@pytest.mark.parametrize("stamp", ["46,477.{}", "46 477,{}", "1.736.726.40{}"])
+@pytest.mark.parametrize("stamp", ["46,477.{}", "46 477,{}", "46\u00a0477,{}", "1.736.726.40{}"])
 def test_a_count_of_days_or_seconds_with_thousands_marks_is_not_ignored(whole, stamp):
     with pytest.raises(InputError, match="is not a date or time that can be read"):
         whole("Time;kWh\n" + "".join(f"{stamp.format(n)};1\n" for n in range(3)), column=2)
