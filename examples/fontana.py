@@ -18,6 +18,7 @@ CASES = {
     "No battery": {},
     "With the battery": {"sfc.battery": BATTERY},
     "No battery, and homes that change nothing": {"ru.essential_share": 1},
+    "No battery, and homes that forecast from their history": {"ru.forecast": "history"},
 }
 
 

@@ -8,6 +8,8 @@ from commonwatt.game.arrays import Array, Values
 
 # Stands in for a price of zero or less, at which consuming always beats selling.
 _ALMOST_FREE = 1e-100
+# kWh. An offer is rounded to whole milliwatt-hours or finer, which must not count as a shortfall.
+_ROUNDING = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -19,7 +21,9 @@ class Outcome(NamedTuple):
     gain: Array
     shifted_kwh: Array
     cash_gain: Array
-    """What the sale earned above the feed-in price."""
+    """What the sale earned above the feed-in price, less what the shortfall cost."""
+    shortfall_kwh: Array
+    """What it sold and did not have."""
 
 
 def utility(k: Values, generation: Values, consumption: Values, price: Values) -> Array:
@@ -63,20 +67,24 @@ def outcome(
     price: Values,
     offered: Values,
     share: Values,
+    spare: Values = np.inf,
+    retail: Values = np.nan,
 ) -> Outcome:
     """Score what an RU really offered with its true `k`. `price` is NaN where it did not trade.
 
     The SFC takes `share` of the offer, and the RU gives up only the consumption that this sale needs. What is
     left goes to the grid, or is curtailed if exporting would cost money. `sold_kwh` and `revenue` count the sale
-    to the SFC only.
+    to the SFC only. The sale is firm: whatever of it is above `spare`, the RU buys from the grid at `retail`.
     """
     export_price = np.maximum(feed_in, 0.0)
     alone = best_response(export_price, k, generation, essential)
     traded = ~np.isnan(price)
     sold = np.where(traded, share * offered, np.zeros_like(alone))
-    consumption = np.clip(generation - sold, 0.0, alone)  # Only a liar sells more than it generates.
+    falls_short = sold - spare >= _ROUNDING
+    shortfall = np.where(falls_short, sold - spare, 0.0)
+    consumption = np.clip(generation - np.where(falls_short, spare, sold), 0.0, alone)
     paid = np.where(traded, price, 0.0)
-    cash_gain = (paid - export_price) * sold + 0.0
+    cash_gain = (paid - export_price) * sold - np.where(falls_short, (retail - export_price) * shortfall, 0.0)
     achieved = utility(k, generation, consumption, export_price) + cash_gain
     return Outcome(
         sold_kwh=sold,
@@ -84,5 +92,6 @@ def outcome(
         utility=achieved,
         gain=achieved - utility(k, generation, alone, export_price),
         shifted_kwh=alone - consumption,
-        cash_gain=cash_gain,
+        cash_gain=cash_gain + 0.0,
+        shortfall_kwh=shortfall,
     )

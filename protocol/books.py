@@ -126,6 +126,8 @@ class StoredSale(Record):
     offered: list[float]
     feed_in: list[int] | None = None
     """None if the RU did not hold the tariff, which in a signed market means that it did not trade."""
+    retail: list[int] | None = None
+    """Likewise, and in the books of versions 1 and 2, where no home could fall short."""
     left_out: int = 0
     """Slots in which it was not counted."""
     answered: bool = False
@@ -135,7 +137,8 @@ class StoredSale(Record):
 
     @model_validator(mode="after")
     def _has_every_slot(self) -> "StoredSale":
-        if not len(self.prices) == len(self.shares) == len(self.offered) == len(self.feed_in or self.prices):
+        lists = self.shares, self.offered, self.feed_in or self.prices, self.retail or self.prices
+        if any(len(each) != len(self.prices) for each in lists):
             raise ValueError("its lists differ in length")
         return self
 

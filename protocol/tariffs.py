@@ -5,7 +5,7 @@ from hashlib import sha256
 import numpy as np
 from numpy.typing import ArrayLike
 
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Integers
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.messages import Tariff
 from commonwatt.protocol.topics import Dropped, from_base64
@@ -74,6 +74,12 @@ class Tariffs:
             return retail, feed_in
         rest = self.over(slots[len(retail) :])
         return retail + rest[0], feed_in + rest[1]
+
+    def cents(self, slots: Integers) -> tuple[Array, Array]:
+        """Retail and feed-in at each of some slots of one window."""
+        first = int(slots.min())
+        retail, feed_in = np.array(self.over(range(first, int(slots.max()) + 1)))[:, slots - first] / PER_CENT
+        return retail, feed_in
 
     def forget_before(self, index: int) -> None:
         for block in [block for block in self._blocks if block < index // BLOCK]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import OWN_BIDS, PAYOUTS
 from commonwatt.protocol.crypto.sealing import Total
 from commonwatt.protocol.messages import Award, Outcome, Price
-from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.sweep import allowed_offer, window_sweep
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.units import PER_CENT
@@ -142,17 +143,33 @@ def curves_of(
     """What two of a blind market's three could open. The trace keeps no share, so the offers are made again."""
     k, generation, essential = _columns(homes, slots, "stated_k", "generation", "essential")
     searched = [slot for slot in view.outcomes if slot < slots and generation[slot].any()]
+    forecasts = {
+        column: _forecast(home, view, searched) for column, home in enumerate(homes) if home.forecasts
+    }
     curves = []
     for slot, counted in zip(searched, view.counted(searched), strict=True):
         prices = np.array(view.sweep(slot)) / PER_CENT
-        units = np.rint(offer(prices[:, None], k[slot], generation[slot], essential[slot]) * per_kwh)
-        units = np.minimum(units, allowed_offer(view.terms.blind) if view.terms.blind else np.inf)
+        kwh = offer(prices[:, None], k[slot], generation[slot], essential[slot])
+        for column, offers in forecasts.items():
+            kwh[:, column] = offers[slot]
+        units = np.minimum(
+            np.rint(kwh * per_kwh), allowed_offer(view.terms.blind) if view.terms.blind else np.inf
+        )
         for column, own in bids.items():
             units[:, column] = own.get(slot, 0) if len(prices) else 0
         given, units = np.broadcast_to(counted, units.shape).T, units * counted
         each = Answers(slot, prices, units.T / per_kwh, given) if view.outcomes[slot].billed else None
         curves.append(Curve(slot, prices, units.sum(axis=1) / per_kwh, (units > 0).sum(axis=1), each))
     return curves
+
+
+def _forecast(home: Household, view: View, slots: list[int]) -> dict[int, Array]:
+    """By slot, the kWh that it offered at each price of the sweep."""
+    sweeps, terms = list(map(view.sweep, slots)), view.terms
+    sizes, prices = np.array(list(map(len, sweeps)), np.int64), list(chain.from_iterable(sweeps))
+    outlook = Outlook.of(terms.calendar, terms.horizon, view.retail, view.feed_in)
+    kwh = home.offers(np.repeat(slots, sizes), prices, outlook)
+    return dict(zip(slots, np.split(kwh, np.cumsum(sizes)), strict=False))
 
 
 def _columns(homes: Sequence[Household | None], slots: int, *series: str) -> Array:

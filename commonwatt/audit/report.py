@@ -10,7 +10,7 @@ from commonwatt.audit.curves import read_curves
 from commonwatt.audit.evidence import Truth, curves_of, read_bids, read_households, read_views, truth_of
 from commonwatt.audit.inference import Inference, infer
 from commonwatt.audit.scoring import Decoys, Range, Score, close, score
-from commonwatt.audit.verdict import AGREED, PAIRS, about_blur, collusion, verdict
+from commonwatt.audit.verdict import AGREED, FORECASTS, PAIRS, about_blur, collusion, verdict
 from commonwatt.audit.view import View
 from commonwatt.errors import InputError
 from commonwatt.runs.folder import RunFolder
@@ -53,6 +53,8 @@ def audit(
     report["verdict"] = verdict(k, alike, slots, len(homes), known=not np.isnan(truth.k).all())
     if (agreed := everything.terms.agreement.sets_price) and scores["sfc"].k.cases:
         report["verdict"] += f" {AGREED}"
+    if any(home and home.forecasts for home in homes) and scores["sfc"].k.cases:
+        report["verdict"] += f" {FORECASTS}"
     if decoys and decoys.k_range:
         report["k_range"] = list(decoys.k_range)
     if blind and pairs:

@@ -23,6 +23,10 @@ AGREED = (
     "The price is agreed, so a slot shows one point of a supply curve. Most of these attacks need several, "
     "so a low score proves little here."
 )
+FORECASTS = (
+    "Offers from a forecast tell of a home's earlier days, or of the forecast itself. These attacks look only for "
+    "each slot's own values, so a low score proves little for such homes."
+)
 
 
 def collusion(k: Mapping[str, Score], slots: int, agreed: bool, checked: bool) -> str:

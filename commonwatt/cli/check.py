@@ -33,8 +33,12 @@ def check(
 
     loaded = load(scenario, overrides(offers, search))
     print(plain(f"{scenario} is valid."), table(_settings(loaded), left=2), sep="\n\n")
-    rows = [("RU", "generation (kWh)", "essential (kWh)", "k"), *map(_ru, loaded.rus[:_RUS_SHOWN])]
-    print(f"\n{table(rows)}")
+    rows = [
+        ("RU", "generation (kWh)", "essential (kWh)", "k", "forecast"),
+        *map(_ru, loaded.rus[:_RUS_SHOWN]),
+    ]
+    forecasts = any(unit.household and unit.household.forecasts for unit in loaded.rus)
+    print(f"\n{table(rows if forecasts else [row[:-1] for row in rows])}")
     if len(loaded.rus) > _RUS_SHOWN:
         print(f"  and {len(loaded.rus) - _RUS_SHOWN:,} more")
     if idle := [
@@ -102,6 +106,9 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
 
 def _ru(unit: "Unit") -> tuple[str, ...]:
     if (home := unit.household) is None:
-        return unit.name, "external", "", ""
+        return unit.name, "external", "", "", ""
     k = _range(home.k) + (f", blur {unit.blur:g}" if unit.blur else "")
-    return unit.name, f"{home.generation.sum():,.2f}", f"{home.essential.sum():,.2f}", k
+    forecast = "history" if home.forecasts else "perfect"
+    if home.forecast is not None:
+        forecast = f"{home.forecast.sum():,.2f} kWh"
+    return unit.name, f"{home.generation.sum():,.2f}", f"{home.essential.sum():,.2f}", k, forecast

@@ -29,7 +29,7 @@ def plan(
     """Tell a building whether sharing is worth it, and for whom: bills under each scheme, and battery payback."""
     from commonwatt.planning.assessment import assess, span_of
     from commonwatt.planning.files import HOMES, PAGE, write_plan
-    from commonwatt.planning.wording import answer
+    from commonwatt.planning.wording import about_forecasts, answer
     from commonwatt.scenario.loader import load
 
     loaded = load(scenario)
@@ -51,6 +51,7 @@ def plan(
         _schemes(assessment, money),
         _batteries(assessment, money),
         textwrap.fill(" ".join(answer(assessment)), _WIDTH),
+        textwrap.fill(about_forecasts(assessment), _WIDTH),
         table(files, left=2),
     )
     print(*filter(None, sections), sep="\n\n")

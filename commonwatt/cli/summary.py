@@ -16,7 +16,13 @@ if TYPE_CHECKING:
     from commonwatt.runs.summary import Dispute, Injected, Summary
 
 _RUS_SHOWN = 20
-_RU_NUMBERS = ("sold_kwh", "revenue", "gain")
+_RU_HEADINGS = {
+    "sold_kwh": "sold (kWh)",
+    "shortfall_kwh": "shortfall (kWh)",
+    "revenue": "revenue ({})",
+    "cash_gain": "above feed-in ({})",
+    "gain": "gain ({})",
+}
 _FATES = ("lost", "duplicated", "reordered", "delayed")
 _LEFT_OUT = {
     "silent": "silent past the timeout",
@@ -121,19 +127,19 @@ def _cases(s: Summary, money: Money) -> str:
 def _rus(run: RunFolder, money: Money) -> str:
     from commonwatt.runs.tables import read_table
 
-    rus, shows = read_table(run.rus, ("name", *_RU_NUMBERS)), (Money().number, money.number, money.number)
-    rows = [
-        (
-            ru["name"],
-            *(
-                "-" if ru[key] is None else show(ru[key])
-                for key, show in zip(_RU_NUMBERS, shows, strict=True)
-            ),
+    rus = read_table(run.rus, ("name", *_RU_HEADINGS))
+    short = any(ru["shortfall_kwh"] for ru in rus)
+    keys = [key for key in _RU_HEADINGS if short or key not in ("shortfall_kwh", "cash_gain")]
+
+    def cell(ru: Mapping[str, float | None], key: str) -> str:
+        return (
+            "-" if (value := ru[key]) is None else (Money() if key.endswith("kwh") else money).number(value)
         )
-        for ru in rus[:_RUS_SHOWN]
-    ]
+
+    head = ("RU", *(_RU_HEADINGS[key].format(money.unit) for key in keys))
+    rows = [(ru["name"], *(cell(ru, key) for key in keys)) for ru in rus[:_RUS_SHOWN]]
     more = f"\n  and {len(rus) - _RUS_SHOWN:,} more in rus.csv" if len(rus) > _RUS_SHOWN else ""
-    return table([("RU", "sold (kWh)", f"revenue ({money.unit})", f"gain ({money.unit})"), *rows]) + more
+    return table([head, *rows]) + more
 
 
 def _why_no_trade(s: Summary, run: RunFolder) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time
-from itertools import groupby
+from itertools import groupby, takewhile
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -35,7 +35,7 @@ from commonwatt.words import counted
 _TITLE = "Commonwatt statement"
 _SLOTS_CHARTED = 200
 """A longer chart has a value for each day."""
-_LATER_COLUMNS = ("cash_gain", "mean_price", "generation_kwh", "fees", "billed")
+_LATER_COLUMNS = ("cash_gain", "mean_price", "generation_kwh", "fees", "billed", "shortfall_kwh")
 """An earlier release's CSV lacks these, which come last, and is a statement all the same."""
 _OFFERS: dict[Offers, str] = {
     "blind": "Offers under three masks, which no party can read by itself",
@@ -103,18 +103,13 @@ def _shown(value: float | None, show: Callable[[float], str] = "{:z,.2f}".format
 def _ru(s: RuStatement, money: Money) -> list[Section]:
     def row(label: str, invoice: str, of: RuMonth | RuStatement) -> tuple[str, ...]:
         amounts = (_shown(cents, money.number) for cents in (of.revenue, of.cash_gain, of.gain))
-        return label, invoice, _shown(of.sold_kwh), *amounts
+        return label, invoice, *(_shown(getattr(of, key)) for key in energy.values()), *amounts
 
-    head = ("Month", "invoice", "sold (kWh)", *(f"{what} ({money.unit})" for what in _CHARTED["ru"].values()))
+    energy = {"sold (kWh)": "sold_kwh"} | ({"shortfall (kWh)": "shortfall_kwh"} if s.shortfall_kwh else {})
+    head = ("Month", "invoice", *energy, *(f"{what} ({money.unit})" for what in _CHARTED["ru"].values()))
     months = [head, *(row(each.month, each.invoice, each) for each in s.months), row("Total", "", s)]
     notes = [f"Sold {s.sold_kwh:,.2f} kWh to the SFC for {money.amount(s.revenue)}."]
-    if s.mean_price is not None:
-        above = (
-            ""
-            if s.cash_gain is None
-            else f", which made {money.amount(s.cash_gain)} more than feed-in would have"
-        )
-        notes.append(f"The mean price was {money.price(s.mean_price, 2)}{above}.")
+    notes += _against_feed_in(s, money)
     payable = money.payable(math.fsum(money.payable(each.revenue) for each in s.months))
     if bills := [
         f"{money.amount(each.billed)} for {each.month}" for each in s.months if each.billed is not None
@@ -125,8 +120,9 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
     if any(each.invoice == "carried over" for each in s.months):
         notes.append(_CARRIED)
     if s.gain is not None:
+        fared = "Lost {} against" if money.payable(s.gain) < 0 else "Gained {} over"
         notes.append(
-            f"Gained {money.amount(s.gain)} over selling to the grid alone, with comfort counted in."
+            f"{fared.format(money.amount(abs(s.gain)))} selling to the grid alone, with comfort counted in."
         )
     if s.left_out_slots:
         notes.append(f"Left out of {counted(s.left_out_slots, 'slot')}, in which it sold nothing to the SFC.")
@@ -137,6 +133,20 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
         note = f"It made offers for {s.offered_slots:,} of the {counted(s.settled_slots, 'slot')} settled."
         left = Section(left.heading, [("Message", "sent", "what it holds"), *sent], [note], words=3)
     return [Section("Sales", months, notes, words=2), left]
+
+
+def _against_feed_in(s: RuStatement, money: Money) -> Iterator[str]:
+    if s.mean_price is None:
+        return
+    price, made = f"The mean price was {money.price(s.mean_price, 2)}", None
+    if s.cash_gain is not None:
+        made = f"made {money.amount(abs(s.cash_gain))} {'less' if s.cash_gain < 0 else 'more'} than feed-in would have"
+    if not s.shortfall_kwh:
+        yield f"{price}, which {made}." if made else f"{price}."
+        return
+    yield f"{price}. Of what it sold, {s.shortfall_kwh:,.2f} kWh was a shortfall, bought from the grid at retail."
+    if made:
+        yield f"After paying for that, it {made}."
 
 
 def _sfc(s: SfcStatement, money: Money) -> list[Section]:
@@ -315,12 +325,13 @@ def write_slots(s: Statement, path: Path) -> None:
     columns = ["start", *s.by_slot]
     starts = (s.calendar.local(slot).isoformat() for slot in range(s.settled_slots))
     rows = zip(starts, *s.by_slot.values(), strict=True)
-    _replaceable(path, ",".join(columns) + "\n")
+    earlier = takewhile(lambda name: name != "shortfall_kwh", columns)
+    _replaceable(path, ",".join(columns) + "\n", ",".join(earlier) + "\n")
     with writing(path):
         write_csv(path, columns, (dict(zip(columns, row, strict=True)) for row in rows))
 
 
-def _replaceable(path: Path, mark: str) -> None:
+def _replaceable(path: Path, *marks: str) -> None:
     """A statement may be brought up to date, but takes the place of no other file."""
     with writing(path):
         if path.is_dir() or not path.parent.is_dir():
@@ -329,6 +340,6 @@ def _replaceable(path: Path, mark: str) -> None:
             return
         if path.is_file():
             with path.open("rb") as file:
-                if not (head := file.read(4096)) or mark.encode() in head:
+                if not (head := file.read(4096)) or any(mark.encode() in head for mark in marks):
                     return
     raise InputError(f"{path}: already exists, and is not a statement; choose another name")

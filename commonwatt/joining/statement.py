@@ -27,6 +27,7 @@ from commonwatt.protocol.books import Shelf
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.messages import Trouble
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GridSetup, Offers, Role
 from commonwatt.protocol.units import PER_CENT, to_cents
@@ -63,11 +64,12 @@ class RuMonth(_Month):
     """Over selling to the grid alone. None in books that do not hold the feed-in price."""
     invoice: Literal["received", "not received", "not due", "carried over"]
     cash_gain: float | None
-    """What the sales earned above the feed-in price. None as for `gain`."""
+    """What the sales earned above the feed-in price, less what any shortfall cost. None as for `gain`."""
     mean_price: float | None
     """Weighted by energy. None if nothing was sold."""
     billed: int | None = None
     """Blind: the grid's bill that ends with this month. It covers those before it that were carried over."""
+    shortfall_kwh: float
 
 
 class RuStatement(Statement):
@@ -76,6 +78,7 @@ class RuStatement(Statement):
     gain: float | None
     cash_gain: float | None
     mean_price: float | None
+    shortfall_kwh: float
     months: list[RuMonth]
     left_out_slots: int
     offered_slots: int
@@ -241,13 +244,16 @@ class _Reader:
     def ru(self) -> RuStatement:
         sales = sales_in(self.books)
         settled = len(sales.prices)
-        own = {key: values[:settled] for key, values in self.inputs.arrays(self._calendar.slots).items()}
+        series = self.inputs.arrays(self._calendar.slots)
+        home = Household(**{key: values[:settled] for key, values in series.items()})
         # Without a trade nothing is gained, whatever the feed-in price was.
         export = np.where(np.isnan(sales.prices), 0.0, sales.feed_in)
-        fared = outcome(
-            own["k"], own["generation"], own["essential"], export, sales.prices, sales.offered, sales.shares
-        )
-        amounts = {key: getattr(fared, key) for key in ("sold_kwh", "revenue", "gain", "cash_gain")}
+        spare = home.spare(sales.prices, getattr(self.party.setup, "behaviour", "honest"))
+        own, sold = (home.k, home.generation, home.essential), (sales.prices, sales.offered, sales.shares)
+        fared = outcome(*own, export, *sold, spare, sales.retail)
+        amounts = {
+            key: getattr(fared, key) for key in ("sold_kwh", "revenue", "gain", "cash_gain", "shortfall_kwh")
+        }
         names, periods = list(self._calendar.months()), Periods(self._calendar)
         bills = {
             names[number]: bill.cents
@@ -272,10 +278,9 @@ class _Reader:
             RuMonth(month=month, invoice=invoice(month, span), billed=bills.get(month), **totals(span))
             for month, span in self._months(settled)
         ]
+        columns = {"price": sales.prices, "feed_in": sales.feed_in, "offered_kwh": sales.offered}
         return RuStatement(
-            **self._common(
-                settled, price=sales.prices, feed_in=sales.feed_in, offered_kwh=sales.offered, **amounts
-            ),
+            **self._common(settled, **columns, **amounts, retail=sales.retail),
             **totals(slice(None)),
             months=months,
             left_out_slots=sales.left_out_slots,

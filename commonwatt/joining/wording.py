@@ -92,6 +92,8 @@ def data_in_words(community: Community, own: Unpinned) -> list[tuple[str, str]]:
         low, high = float(values.min()), float(values.max())
         if key in ("retail", "feed_in"):
             rows.append((key, Money(community.terms.currency).prices(low, high)))
+        elif key == "history_days":
+            rows.append(("forecast", f"From your last {high:g} days. You buy any shortfall from the grid."))
         elif key in ("k", "acts_as_k"):
             rows.append((key, f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"))
         else:

@@ -19,6 +19,8 @@ from commonwatt.scenario.terms import blind_terms
 
 _AT_ONCE = 100_000
 """Prices or RUs, times slots."""
+_FORECASTS_A_PRICE = 100
+"""With more RUs than this that forecast, their answers are what fills the memory."""
 _NO_TRADE = -1
 
 
@@ -28,7 +30,7 @@ class _Asked(NamedTuple):
     slots: Integers
     prices: Integers
     answers: Array
-    """Of the RUs that have a response, which must not be asked twice."""
+    """Of the RUs that have a forecast, or a response, which must not be asked twice."""
 
     def only(self, which: slice | Integers) -> "_Asked":
         return _Asked(self.slots[which], self.prices[which], self.answers[which])
@@ -50,7 +52,9 @@ class BlindInMemory(Search):
 
     @property
     def longest_window(self) -> int:
-        return max(_AT_ONCE // max(int(self._sizes.max()), len(self.homes.households)), 1)
+        prices = int(self._sizes.max())
+        forecasts = prices * len(self.homes.forecasters) // _FORECASTS_A_PRICE
+        return max(_AT_ONCE // max(prices, len(self.homes.households), forecasts), 1)
 
     def negotiate(self, window: range) -> Deals:
         declaration, at = Declaration(self.buyer, window), slice(window.start, window.stop)
@@ -70,7 +74,7 @@ class BlindInMemory(Search):
         at, step = slice(window.start, window.stop), self.market.step
         if self.homes.responders:  # They hear what they would on the broker: the whole window, or nothing.
             return np.where(searched.any(), self._sizes[at], 0)
-        if self.pricer:
+        if self.pricer or self.homes.forecasters:
             return np.where(searched, self._sizes[at], 0)
         # Once supply has stopped rising, each dearer price saves less than the one before.
         dearest = self.homes.dearest_change(window)

@@ -22,12 +22,15 @@ class Neighbourhood:
     """Its arrays are by slot and RU."""
 
     def __init__(self, scenario: Scenario, responders: Mapping[str, Responder]) -> None:
-        self._calendar, self._ids = scenario.calendar, [unit.id for unit in scenario.rus]
+        self._outlook, self._ids = scenario.outlook, [unit.id for unit in scenario.rus]
         self.households = [unit.household for unit in scenario.rus if unit.household]
         self.k, self.generation, self.essential = stacked(
             self.households, "stated_k", "generation", "essential"
         )
         self.responders = {column: responders[ru] for column, ru in enumerate(self._ids) if ru in responders}
+        self.forecasters = [column for column, home in enumerate(self.households) if home.forecasts]
+        self._asked = [*self.responders, *self.forecasters]
+        """The RUs whose offers are not their best response."""
         self.present = _presence(scenario)
         self.counted = self.present.copy()
         """Whether the RU's offer was part of the slot's supply."""
@@ -35,13 +38,13 @@ class Neighbourhood:
         """The kWh that it offered at the price found, if it was counted."""
 
     def answers(self, slots: Integers, prices: Integers) -> Array:
-        """Ask each response for its kWh at each (slot index, wire price). One that is away is not asked."""
-        kwh = np.zeros((len(slots), len(self.responders)))
-        for own, (column, responder) in zip(kwh.T, self.responders.items(), strict=True):
+        """Ask each response or forecast for its kWh at each (slot index, wire price), unless it is away."""
+        kwh = np.zeros((len(slots), len(self._asked)))
+        for own, column in zip(kwh.T, self._asked, strict=True):
             if (asked := self.present[slots, column]).any():
                 try:
                     own[asked] = self.households[column].offers(
-                        slots[asked], prices[asked], self._calendar, responder
+                        slots[asked], prices[asked], self._outlook, self.responders.get(column)
                     )
                 except MarketError as error:
                     raise RunError(f"{self._ids[column]}: {error}") from None
@@ -51,7 +54,7 @@ class Neighbourhood:
         """Every RU's kWh at the same: its `answers`, or else its best response, or 0 if it is away."""
         values = (series.take(slots, axis=0) for series in (self.k, self.generation, self.essential))
         kwh = ru.offer((prices / PER_CENT)[:, None], *values)
-        kwh[:, list(self.responders)] = answers
+        kwh[:, self._asked] = answers
         kwh[~self.present.take(slots, axis=0)] = 0.0
         return kwh
 
@@ -73,7 +76,7 @@ class Neighbourhood:
             if responder.learns:
                 own, offered = np.where(self.counted[at, column], prices, np.nan), self.offered[at, column]
                 for sale in self.households[column].sales(
-                    window, own, offered, shares, feed_in, self._calendar
+                    window, own, offered, shares, feed_in, self._outlook.calendar
                 ):
                     responder.tell(sale)
 

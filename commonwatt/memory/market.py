@@ -60,11 +60,12 @@ class Record:
 
     def outcomes(self) -> Iterator[Outcome]:
         """How each RU fared in each slot."""
-        feed_in, share = self.scenario.feed_in, self.purchases.share
+        retail, feed_in, share = self.scenario.retail, self.scenario.feed_in, self.purchases.share
         for unit, counted, offered in zip(self.scenario.rus, self.counted.T, self.offered.T, strict=True):
             home, prices = unit.household, np.where(counted, self.price, np.nan)
             assert home
-            yield outcome(home.k, home.generation, home.essential, feed_in, prices, offered, share)
+            own = home.k, home.generation, home.essential
+            yield outcome(*own, feed_in, prices, offered, share, home.spare(prices), retail)
 
 
 def refusals(scenario: Scenario) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from commonwatt.game.arrays import Array
 from commonwatt.planning.batteries import Payback, paybacks, years_in
 from commonwatt.planning.bills import Bills, Building
+from commonwatt.planning.forecasting import Forecasting, forecasting
 from commonwatt.scenario.loader import Loadable, load
 from commonwatt.scenario.model import Scenario
 from commonwatt.scenario.tables import Scheme
@@ -58,6 +59,7 @@ class Assessment:
     building: Building
     bills: dict[Scheme, Bills]
     batteries: list[Payback]
+    forecasting: Forecasting
 
     @property
     def scenario(self) -> Scenario:
@@ -92,6 +94,7 @@ class Assessment:
             "version": VERSION,
             "schemes": schemes,
             "batteries": [each._asdict() for each in self.batteries],
+            "forecasting": self.forecasting._asdict(),
         }
 
 
@@ -104,7 +107,7 @@ def assess(scenario: Scenario, progress: Callable[[int, int], None] = lambda don
     for payback in paybacks(building):
         batteries.append(payback)
         progress(len(batteries), len(scenario.plan.batteries))
-    return Assessment(building, bills, batteries)
+    return Assessment(building, bills, batteries, forecasting(building))
 
 
 def span_of(scenario: Scenario) -> str:

@@ -1,6 +1,6 @@
 """Every member's bill under each scheme, by month. Money is in cents, and a bill is positive when it is paid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,8 +10,10 @@ from commonwatt.errors import InputError
 from commonwatt.game.agreement import mid_market
 from commonwatt.game.arrays import Array, Values
 from commonwatt.game.cost import grid_cost
+from commonwatt.game.ru import Outcome
 from commonwatt.memory.market import Record, settle
 from commonwatt.planning.sharing import AMONG_ALL, NOISE, Pool
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import BatteryTerms
 from commonwatt.protocol.units import as_announced, blind_units
 from commonwatt.scenario import checks
@@ -116,21 +118,39 @@ class Building:
         record, scenario = self.play(), self.scenario
         gains, shifted = [], 0.0
         for fared in record.outcomes():
-            gains.append(self._by_month(fared.cash_gain + self._export * fared.shifted_kwh))
+            gains.append(self._by_month(self.home_saving(fared)))
             shifted += float(fared.shifted_kwh.sum())
-        # The market's tariff is rounded, so its saving is taken, and not its cost.
-        announced = grid_cost(self.facility, as_announced(scenario.retail), as_announced(scenario.feed_in))
-        saved = announced - record.purchases.cost
-        facility = self._by_month(grid_cost(self.facility, scenario.retail, scenario.feed_in) - saved)
+        alone = grid_cost(self.facility, scenario.retail, scenario.feed_in)
+        facility = self._by_month(alone - self.facility_saving(record))
         return Bills(facility, self._homes_alone - gains, record.purchases.bought_kwh, shifted)
 
-    def play(self, battery: BatteryTerms | None = None) -> Record:
+    def home_saving(self, fared: Outcome) -> Array:
+        """On its bill, by slot. The comfort that it gives up is not counted."""
+        return fared.cash_gain + self._export * fared.shifted_kwh
+
+    def facility_saving(self, record: Record) -> Array:
+        """By slot. The market's tariff is rounded, so its saving is taken, and not its cost."""
+        tariff = map(as_announced, (self.scenario.retail, self.scenario.feed_in))
+        return grid_cost(self.facility, *tariff) - record.purchases.cost
+
+    @property
+    def played(self) -> Scenario:
         """The scenario's market at the paper's price, with the capped cost and everyone present and honest."""
         scenario = self.scenario.with_market(price="game", cost="capped")
         if scenario.auto_horizon:  # Planning a battery anew in every slot of a year would take minutes.
             scenario = scenario.with_market(horizon=max(24 * 60 // scenario.calendar.minutes, 1))
-        honest = tuple(replace(unit, behaviour="honest") for unit in scenario.rus)
-        scenario = replace(scenario, battery=battery, behaviour="honest", cheats={}, faults=None, rus=honest)
+        return replace(scenario, behaviour="honest", cheats={}, faults=None)
+
+    def play(self, battery: BatteryTerms | None = None, homes: Sequence[Household] = ()) -> Record:
+        """Unless `homes` take their place, the scenario's have perfect forecasts, like those of every scheme."""
+        units = self.scenario.rus
+        homes = homes or [
+            replace(unit.household, forecast=None, history_days=None) for unit in units if unit.household
+        ]
+        rus = (
+            replace(unit, household=home, behaviour="honest") for unit, home in zip(units, homes, strict=True)
+        )
+        scenario = replace(self.played, battery=battery, rus=tuple(rus))
         _check_playable(scenario)
         return settle(scenario, warn=False)
 

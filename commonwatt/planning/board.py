@@ -61,7 +61,8 @@ def _savings(assessment: Assessment, money: Money) -> Iterator[page.Part]:
     yield page.terms({TITLES[scheme]: meanings[scheme] for scheme in _SHARING})
     *some, last = (f"“{TITLES[scheme]}”" for scheme in COMPARED_ONLY)
     yield page.paragraph(
-        f"{', '.join(some)} and {last} are here for comparison. Commonwatt can run the others as a market."
+        f"{', '.join(some)} and {last} are here for comparison. Commonwatt can run the others as a market. "
+        + wording.about_forecasts(assessment)
     )
 
 

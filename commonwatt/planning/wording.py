@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from commonwatt.game.forecast import DAYS
 from commonwatt.money import Money
 from commonwatt.planning.assessment import SCHEMES, Assessment, span_of, warnings_of
 from commonwatt.planning.batteries import battery_of, years_in
@@ -121,6 +122,20 @@ def _best_battery(assessment: Assessment) -> str:
         return f"; none of the batteries tried is worth its cost over {counted(life, 'year')}"
     years = f"{best.payback_years:,.1f} years"
     return f"; the best battery tried, of {best.capacity:g} kWh, would pay for itself in {years}"
+
+
+def about_forecasts(assessment: Assessment) -> str:
+    found, scenario = assessment.forecasting, assessment.scenario
+    money, perfect = Money(scenario.currency), assessment.savings[found.scheme].total
+    total = found.facility_saving + found.homes_saving
+    kept = f" ({total / perfect:.0%})" if money.payable(perfect) > 0 and total >= 0 else ""
+    short = scenario.calendar.slots * scenario.calendar.hours < 24 * DAYS
+    return (
+        "In a market, homes sell ahead from a forecast, and buy what they then lack from the grid. "
+        f"“{TITLES[found.scheme]}” would then save {money.amount(total)} in place of {money.amount(perfect)}{kept}: "
+        f"{money.amount(found.facility_saving)} for the facilities, and {money.amount(found.homes_saving)} "
+        "for the homes."
+    ) + " A forecast needs some days of history, so data this short understates it." * short
 
 
 def assumptions(assessment: Assessment, energy: Energy) -> dict[str, str]:

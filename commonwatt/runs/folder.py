@@ -19,7 +19,7 @@ from pydantic import Field
 from commonwatt.agents.folder import Folder, FolderError, read_json
 from commonwatt.broker.access import Account, accounts
 from commonwatt.errors import InputError
-from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.terms import GRID, OBSERVER, SFC, TRUSTEE, Pinned, Role, SfcSetup, Terms
 from commonwatt.scenario.faults import Faults
@@ -153,9 +153,8 @@ class RunFolder:
             grid = self.party(GRID).inputs().arrays(terms.calendar.slots)
             homes = (None if ru in self.manifest.custom else self.household(ru) for ru in self.manifest.names)
             demand = None if rules.battery else self.facility().net_demand
-            cause = why_no_trade(
-                homes, demand, grid["retail"], grid["feed_in"], rules.margin, terms.agreement, min_sellers
-            )
+            outlook = Outlook.of(terms.calendar, terms.horizon, grid["retail"], grid["feed_in"])
+            cause = why_no_trade(homes, demand, outlook, rules.margin, terms.agreement, min_sellers)
         except (FolderError, InputError):
             return None
         if cause is None and min_sellers:

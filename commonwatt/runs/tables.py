@@ -16,6 +16,8 @@ _SLOT_COLUMNS = (
     *("cost", "baseline_cost", "rus", "rounds", "best_round"),
 )
 _WITH_PANELS = "generation_kwh"
+_MAY_LACK = {_WITH_PANELS: "", "cash_gain": "", "shortfall_kwh": ""}
+"""Columns that are empty if a table does not have them."""
 RU_COLUMNS = ("name", *Outcome._fields)
 _TEXTS = ("start", "name")
 _COUNTS = ("rus", "rounds", "best_round")
@@ -35,7 +37,7 @@ def read_table(path: Path, columns: Iterable[str] | None = None, rows: int | Non
         with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             reader = csv.DictReader(file)
             names = list((reader.fieldnames or ()) if columns is None else columns)
-            whole = ({_WITH_PANELS: ""} | row for row in reader)
+            whole = (_MAY_LACK | row for row in reader)
             found = [{name: _value(name, row[name]) for name in names} for row in whole]
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None

@@ -105,9 +105,10 @@ def check_energy(
 ) -> None:
     """`homes` holds each table's quantities, by its place."""
     for place, values in homes.items():
-        if "generation" in values and (peak := values["generation"].max()) > most.offer_kwh:
-            cause = f"{peak:,.6g} kWh is above {most.offer_kwh:,.6g}, {_ROOM}"
-            problems.add(f"{place} generation", f'{cause}; use shorter slots, or [market] cost = "capped"')
+        for key in ("generation", "forecast"):
+            if key in values and (peak := values[key].max()) > most.offer_kwh:
+                cause = f"{peak:,.6g} kWh is above {most.offer_kwh:,.6g}, {_ROOM}"
+                problems.add(f"{place} {key}", f'{cause}; use shorter slots, or [market] cost = "capped"')
     if facility is None:
         return
     demand = facility.net_demand

@@ -1,11 +1,13 @@
 """The [[ru]] tables."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from commonwatt.game.arrays import Array
+from commonwatt.game.forecast import DAYS
 from commonwatt.game.ru import blurred, calibrate
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.terms import TRUSTEE, Offers
@@ -21,6 +23,7 @@ _RULES = {
     "load": ENERGY,
     "acts_as_k": PREFERENCE,
     "retail": PRICE,
+    "forecast": ENERGY,
 }
 """In the order in which they draw from the seed."""
 
@@ -101,6 +104,9 @@ def check_home(
         )
     elif table.blur and "acts_as_k" in given:
         problems.add(f"{place} blur", "draws the k that the home acts on; give either blur or acts_as_k")
+    if isinstance(table.forecast, str | bool) and table.forecast not in ("perfect", "history"):
+        forms = '"perfect", "history", or kWh: a number, a list or { file = "..." }'
+        problems.add(f"{place} forecast", f"should be {forms}, not {reprlib.repr(table.forecast)}")
     check_behaviour(table.behaviour, offers, place, problems)
 
 
@@ -112,8 +118,11 @@ def check_behaviour(behaviour: str, offers: Offers | None, place: str, problems:
 
 def read_home(table: tables.Home, quantities: Quantities, place: str, count: int = 1) -> dict[str, Array]:
     """The quantities that are given and good, each in a shape that broadcasts to RUs by slots."""
-    given = (key for key in _RULES if key in table.model_fields_set)
+    method = table.forecast if isinstance(table.forecast, str | bool) else None
+    given = (key for key in _RULES if key in table.model_fields_set and (key != "forecast" or method is None))
     found = {key: quantities.many(getattr(table, key), _RULES[key], f"{place} {key}", count) for key in given}
+    if method == "history":
+        found["history_days"] = np.full(1, float(DAYS))
     return {key: values for key, values in found.items() if values is not None}
 
 

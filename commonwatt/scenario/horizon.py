@@ -2,6 +2,7 @@
 
 import math
 
+from commonwatt.game.forecast import longest_fresh_window
 from commonwatt.game.search import sweep_length
 from commonwatt.protocol.units import MAX_HORIZON, MAX_PRICES_PER_MESSAGE
 from commonwatt.scenario.checks import crowded_order
@@ -21,6 +22,8 @@ def fastest_horizon(scenario: Scenario) -> int:
     # A sweep that is not blind asks one of each slot's prices in a message.
     in_message = 1 if search_of(market) == "sweep" and market.offers != "blind" else prices
     most = min(MAX_HORIZON, MAX_PRICES_PER_MESSAGE // in_message, _MOST_OFFERS // (prices * len(rus)))
+    if any(unit.household and unit.household.history_days is not None for unit in scenario.rus):
+        most = min(most, longest_fresh_window(calendar.minutes))
     # An RU misses a window as a whole, so each absence must start and end with one.
     absences = (
         (span for spans in scenario.faults.offline.values() for span in spans) if scenario.faults else ()

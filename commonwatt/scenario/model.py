@@ -7,7 +7,7 @@ from typing import Any
 
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.terms import BatteryTerms, Behaviour, PeerBehaviour, RuBehaviour
 from commonwatt.scenario.faults import Faults
@@ -78,6 +78,10 @@ class Scenario:
         return self.facility.demand
 
     @property
+    def outlook(self) -> Outlook:
+        return Outlook.of(self.calendar, self.market.horizon, self.retail, self.feed_in)
+
+    @property
     def filled_slots(self) -> dict[str, int]:
         """How many slots had a gap filled, for each series that had any."""
         return {place: series.filled for place, series in self.readings.items() if series.filled}
@@ -92,8 +96,7 @@ def warning_of_no_trade(scenario: Scenario, custom: Container[str] = ()) -> str 
     cause = why_no_trade(
         (None if unit.id in custom else unit.household for unit in scenario.rus),
         None if scenario.battery else scenario.facility.net_demand,
-        scenario.retail,
-        scenario.feed_in,
+        scenario.outlook,
         market.margin,
         market.agreement,
         market.min_sellers if market.offers == "blind" else None,

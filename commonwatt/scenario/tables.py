@@ -19,7 +19,9 @@ MAX_SCENARIO_BYTES = 64 * 2**20
 
 Quantity = Any
 """A number, a list, a draw or a file: `quantities.py` checks these."""
-QUANTITIES = frozenset({"retail", "feed_in", "demand", "generation", "load", "k", "essential", "acts_as_k"})
+QUANTITIES = frozenset(
+    {"retail", "feed_in", "demand", "generation", "load", "k", "essential", "acts_as_k", "forecast"}
+)
 Level = Annotated[float, Field(ge=0, le=MAX_ENERGY)]
 Increment = Annotated[float, Field(ge=0.000001, le=MAX_PRICE)]
 Charge = Annotated[float, Field(ge=0, le=MAX_PRICE)]
@@ -174,6 +176,8 @@ class Home(Table):
     acts_as_k: Quantity = None
     blur: Annotated[float, Field(ge=0, le=5)] = 0.0
     retail: Quantity = None
+    forecast: Quantity = "perfect"
+    """Or "history", or a quantity."""
 
 
 class Member(Table):

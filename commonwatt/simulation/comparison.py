@@ -51,7 +51,7 @@ def four_cases(
     return Cases(
         grid_only=baseline,
         battery_only=baseline + math.fsum(change),
-        game_only=_game_only(slots, homes) if homes else None,
+        game_only=_game_only(slots, homes) if homes and not any(home.forecasts for home in homes) else None,
         both=cost,
     )
 

@@ -16,9 +16,14 @@ def with_responses(
     if not isinstance(responses, Mapping):
         raise InputError('responses: should map the names of RUs to responses, as in {"ru1": my_response}')
     ids, problems = {unit.name: unit.id for unit in scenario.rus if unit.household}, []
+    forecasters = {unit.name for unit in scenario.rus if unit.household and unit.household.forecasts}
     for name, response in responses.items():
         if name not in ids:
             problems.append(f"responses: the scenario has no RU of ours named {name!r}")
+        elif name in forecasters:
+            problems.append(
+                f"responses: {name!r} has a forecast, which makes its offers; give it either that or a response"
+            )
         elif isinstance(response, type) and (
             method_of(response, "settled") or method_of(response, "offer_curve")
         ):

@@ -17,6 +17,7 @@ from commonwatt.protocol.books import BILL_ATTEMPTS, TALLY, WINDOWS, Shelf
 from commonwatt.protocol.calendar import month_ends
 from commonwatt.protocol.grid.clearing import Accounts
 from commonwatt.protocol.messages import Trouble
+from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.sales import sales_in
 from commonwatt.protocol.terms import GRID, SFC
 from commonwatt.protocol.units import to_cents
@@ -152,32 +153,35 @@ class _Results:
 
     def _ru_rows(self) -> Iterator[Row]:
         names, slots = self._manifest.names, self._calendar.slots
-        feed_in = self._run.party(GRID).inputs().arrays(slots)["feed_in"]
+        tariff = self._run.party(GRID).inputs().arrays(slots)
         rus, step = list(names), max(_SCORED_AT_ONCE // slots, 1)
         for first in range(0, len(rus), step):
             batch = rus[first : first + step]
-            scores = iter(self._scores([ru for ru in batch if ru not in self._external], feed_in))
+            scores = iter(self._scores([ru for ru in batch if ru not in self._external], tariff))
             for ru in batch:
                 if ru in self._external:  # Its utility is known to itself alone.
                     yield {"name": names[ru], **self._invoiced.get(ru, {})}
                 else:
                     yield {"name": names[ru], **dict(zip(Outcome._fields, next(scores), strict=True))}
 
-    def _scores(self, rus: Sequence[str], feed_in: Array) -> list[list[float]]:
+    def _scores(self, rus: Sequence[str], tariff: Mapping[str, Array]) -> list[list[float]]:
         """Each RU's `Outcome`, summed over the slots."""
-        slots = self._calendar.slots
-        k, generation, essential, prices, offered, shares = np.zeros((6, len(rus), slots))
+        slots, behaviours = self._calendar.slots, self._manifest.behaviours
+        k, generation, essential, prices, offered, shares, spare = np.zeros((7, len(rus), slots))
         prices.fill(np.nan)
         for row, ru in enumerate(rus):
-            own = self._run.party(ru).inputs().series
-            k[row], generation[row], essential[row] = own["k"], own["generation"], own["essential"]
+            home = Household(**self._run.party(ru).inputs().arrays(slots))
+            k[row], generation[row], essential[row] = home.k, home.generation, home.essential
             with self._books(ru) as books:
                 sales = sales_in(books)
             at = row, slice(settled := len(sales.prices))
             prices[at], offered[at], shares[at] = sales.prices, sales.offered, sales.shares
+            spare[row] = home.spare(prices[row], behaviours.get(ru, "honest"))
             if settled < slots:
                 self._behind.append(self._manifest.names[ru])
-        fared = outcome(k, generation, essential, feed_in, prices, offered, shares)
+        fared = outcome(
+            k, generation, essential, tariff["feed_in"], prices, offered, shares, spare, tariff["retail"]
+        )
         totals: list[list[float]] = np.stack([values.sum(axis=1) for values in fared], axis=1).tolist()
         return totals
 

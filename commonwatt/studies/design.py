@@ -229,6 +229,10 @@ def _check(run: Run, rules: OwnRules) -> Checked:
     if places:
         cause = f"the {run.solver} solver sends no messages; use the broker"
         raise InputError(*(f"{file}: {place}: {cause}" for place in places))
+    forecaster = next((ru.name for ru in scenario.rus if ru.household and ru.household.forecasts), None)
+    if run.solver == "exact" and forecaster:
+        cause = 'the exact solver knows only perfect forecasts; use the solver "memory" or "broker"'
+        raise InputError(f"{file}: [[ru]] {forecaster!r} forecast: {cause}")
     actors = [
         ru.name for ru in scenario.rus if ru.household and ru.household.acts_as_k is not None and not ru.blur
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from commonwatt.audit.scoring import SHARES
 from commonwatt.audit.verdict import PAIRS, PARTIES
 from commonwatt.game.agreement import worth
-from commonwatt.game.arrays import Values
+from commonwatt.game.arrays import Array, Values
 from commonwatt.game.cost import grid_cost
 from commonwatt.game.equilibrium import Slots, centralised, welfare
 from commonwatt.game.ru import best_response, outcome, utility
@@ -25,7 +25,7 @@ MEASURES = (
         "centralised_welfare",
         "welfare_gap_percent",
     ),
-    *("acting_gain", "rounds", "degraded_slots", "cash_gain"),
+    *("acting_gain", "rounds", "degraded_slots", "cash_gain", "shortfall_kwh"),
 )
 AUDIT_SCORES = {
     **{
@@ -36,7 +36,10 @@ AUDIT_SCORES = {
     **{f"audit_sfc_generation_{field}": ("sfc", "generation", field) for field in SHARES},
 }
 """Each column that `--audit` adds: whose score it is, of what, and its field in the audit."""
-RU_MEASURES = ("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience", "cash_gain")
+RU_MEASURES = (
+    *("sold_kwh", "revenue", "utility", "gain", "shifted_kwh", "inconvenience"),
+    *("cash_gain", "shortfall_kwh"),
+)
 
 
 class Scores(NamedTuple):
@@ -48,7 +51,8 @@ class Scores(NamedTuple):
 def score(scenario: Scenario, trades: Trades) -> Scores:
     homes, feed_in = homes_of(scenario), scenario.feed_in[:, None]
     k, _, generation, essential = homes
-    fared = outcome(k, generation, essential, feed_in, trades.prices, trades.offers, trades.shares)
+    sales, retail = (trades.prices, trades.offers, trades.shares), scenario.retail[:, None]
+    fared = outcome(k, generation, essential, feed_in, *sales, _spare(scenario, trades), retail)
     alone = best_response(np.maximum(feed_in, 0.0), k, generation, essential)
     given_up = utility(k, generation, alone, 0.0) - utility(k, generation, alone - fared.shifted_kwh, 0.0)
     by_ru = {
@@ -72,13 +76,22 @@ def score(scenario: Scenario, trades: Trades) -> Scores:
         "welfare_gap_percent": _percent(best - reached, best),
         "rounds": trades.rounds,
         "degraded_slots": trades.degraded_slots,
-        "cash_gain": total["cash_gain"],
+        **{key: total[key] for key in ("cash_gain", "shortfall_kwh")},
         **(_audited(trades.audit) if trades.audit else {}),
     }
     rus = {
         unit.name: {key: float(by_ru[key][i]) for key in RU_MEASURES} for i, unit in enumerate(scenario.rus)
     }
     return Scores(run, rus)
+
+
+def _spare(scenario: Scenario, trades: Trades) -> Array:
+    """By slot and RU."""
+    spare = np.empty(trades.prices.shape)
+    for column, unit in enumerate(scenario.rus):
+        assert unit.household
+        spare[:, column] = unit.household.spare(trades.prices[:, column], unit.behaviour)
+    return spare
 
 
 def _grid_alone(scenario: Scenario, battery: Values = 0.0) -> float:

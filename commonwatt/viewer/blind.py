@@ -3,18 +3,19 @@
 No message holds the curve. It is worked out for the observer from the homes' own folders.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from commonwatt.errors import InputError
-from commonwatt.game.arrays import Array
+from commonwatt.game.arrays import Array, Integers
 from commonwatt.game.cost import cost
 from commonwatt.game.ru import offer
 from commonwatt.protocol.messages import Outcome
-from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.sweep import allowed_offer, slot_sweep
 from commonwatt.protocol.terms import BlindTerms
 from commonwatt.protocol.units import MAX_PRICES, PER_CENT, to_cents
@@ -57,6 +58,15 @@ class Opened:
     """Or why there is none to show."""
 
 
+class _Counted(NamedTuple):
+    """The homes whose offers make a window's curves."""
+
+    first: int
+    values: Array
+    """Of those with a perfect forecast: by home, quantity, and slot from the `first`."""
+    forecasters: list[Household]
+
+
 class BlindSearches:
     def __init__(self, run: RunFolder, terms: BlindTerms, most_bytes: int) -> None:
         """`most_bytes` limits what is read of the homes' folders."""
@@ -75,15 +85,16 @@ class BlindSearches:
             if tariff is None or to_cents(tariff[0] - tariff[1]) > 2 * MAX_PRICES * terms.step:
                 continue
             retail, price = to_cents(tariff[0]), None if wire_price is None else to_cents(wire_price)
-            prices = np.array(slot_sweep(terms, *tariff).prices) / PER_CENT
+            sweep = np.array(slot_sweep(terms, *tariff).prices, np.int64)
+            prices = sweep / PER_CENT
             curve = (
                 homes
                 if isinstance(homes, str)
-                else self._curve(homes[:, :, slot - first], prices, demand, retail)
+                else self._curve(self._offers(homes, slot, sweep, tariff), prices, demand, retail)
             )
             if isinstance(curve, Curve) and price is not None:
                 expected = dict(zip(curve.prices, curve.supply, strict=True)).get(price, np.inf)
-                if abs(expected - supply) > 1e-3 + 1e-6 * len(homes):
+                if abs(expected - supply) > 1e-3 + 1e-6 * terms.homes:
                     curve = "the homes' folders do not give the total that was opened"
             paid = (
                 retail * demand
@@ -108,29 +119,46 @@ class BlindSearches:
             )
         return found
 
-    def _curve(self, homes: Array, prices: Array, demand: float, retail: float) -> Curve:
+    def _offers(
+        self, homes: _Counted, slot: int, sweep: Integers, tariff: tuple[int, int]
+    ) -> Iterator[Array]:
+        """kWh by home and price, for some homes at a time."""
+        values, batch = homes.values[:, :, slot - homes.first], _AT_ONCE // max(len(sweep), 1)
+        for start in range(0, len(values), batch):
+            yield offer(sweep / PER_CENT, *values[start : start + batch].T[:, :, None])
+        terms = self._run.manifest.terms
+        retail, feed_in = (np.broadcast_to(to_cents(price), terms.calendar.slots) for price in tariff)
+        outlook = Outlook.of(terms.calendar, terms.horizon, retail, feed_in)
+        for home in homes.forecasters:
+            yield home.offers(np.full(len(sweep), slot), sweep, outlook)[None]
+
+    def _curve(self, offers: Iterator[Array], prices: Array, demand: float, retail: float) -> Curve:
         units, sellers = np.zeros(len(prices)), np.zeros(len(prices), np.int64)
-        batch, most = _AT_ONCE // max(len(prices), 1), allowed_offer(self._terms)
-        for start in range(0, len(homes), batch):
-            k, generation, essential = homes[start : start + batch].T[:, :, None]
-            offered = np.rint(offer(prices, k, generation, essential) * self._terms.per_kwh).clip(max=most)
+        for kwh in offers:
+            offered = np.rint(kwh * self._terms.per_kwh).clip(max=allowed_offer(self._terms))
             units += offered.sum(axis=0)
             sellers += (offered > 0).sum(axis=0)
         supply = units / self._terms.per_kwh
         costs = cost(prices, supply, demand, retail, self._terms.cost, self._terms.fee)
         return Curve(prices.tolist(), supply.round(3).tolist(), sellers.tolist(), costs.round(4).tolist())
 
-    def _counted(self, outcome: Outcome, slots: slice) -> Array | str:
-        """The values that fix the offers, by counted home, quantity and slot. Or why they cannot be had."""
+    def _counted(self, outcome: Outcome, slots: slice) -> _Counted | str:
+        """Or why their values cannot be had."""
         if self._homes is None:
             return "the homes' folders are too large to read for this page"
-        values = []
+        values, forecasters = [], []
         for ru, home in self._homes.items():
-            if ru not in outcome.left_out:
-                if isinstance(home, str):
-                    return home.format(self._run.manifest.names[ru])
+            if ru in outcome.left_out:
+                continue
+            if isinstance(home, str):
+                return home.format(self._run.manifest.names[ru])
+            if home.forecasts:
+                forecasters.append(home)
+            else:
                 values.append((home.stated_k[slots], home.generation[slots], home.essential[slots]))
-        return np.array(values) if values else "no RU was counted"
+        if not values and not forecasters:
+            return "no RU was counted"
+        return _Counted(slots.start, np.array(values or np.empty((0, 3, len(outcome.slots)))), forecasters)
 
     @cached_property
     def _homes(self) -> dict[str, Household | str] | None:

@@ -11,7 +11,7 @@ from commonwatt.runs.trace.index import TraceIndex
 
 _AMOUNTS = ("generation_kwh", "battery_kwh", "stored_kwh", "bought_kwh", "grid_kwh", "cost", "baseline_cost")
 SLOT_COLUMNS = ("retail", "price", *_AMOUNTS, "rus", "best_round")
-RU_COLUMNS = ("sold_kwh", "revenue", "gain")
+RU_COLUMNS = ("sold_kwh", "revenue", "gain", "shortfall_kwh")
 _TOTALS = ("cost", "baseline_cost", "bought_kwh", "grid_kwh")
 _MOST_LISTED = 200
 _MOST_NAMED = 4

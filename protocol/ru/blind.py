@@ -22,8 +22,9 @@ from commonwatt.protocol.topics import Dropped, to_base64
 class BlindRu(Ru):
     """A mask is a function of slot and price, and must never cover two different values.
 
-    So it stores each bid's digest before it sends, and sends no other for that window. The paper's response is
-    worked out afresh. A user's own response could answer differently each time, so its answers are stored too.
+    So it stores each bid's digest before it sends, and sends no other for that window. The paper's response, or
+    a forecast, is worked out afresh. A user's own response could answer differently each time, so its answers are
+    stored too.
     """
 
     def __init__(self, place: Place, household: Household, responder: Responder | None) -> None:
@@ -103,7 +104,7 @@ class BlindRu(Ru):
         return [self.out(bid.model_copy(update={"signature": to_base64(self._keys.sign(digest))}))]
 
     def energy(self, sweep: Sweep, slots: Whole, prices: Whole, responder: Responder | None) -> Words:
-        kwh = self._household.offers(slots, prices, self.calendar, responder)
+        kwh = self._household.offers(slots, prices, self._outlook, responder)
         return np.minimum(np.rint(kwh * self._per_kwh), sweep.most_offer).astype(np.uint64)
 
     def words(self, sweep: Sweep, energy: Words) -> Words:

@@ -1,21 +1,36 @@
 """An RU's private values, and the offers that follow from them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from commonwatt.game import ru
-from commonwatt.game.arrays import Array, side_by_side
+from commonwatt.game.arrays import Array, Integers, Values, side_by_side
+from commonwatt.game.forecast import History, critical_ratio, from_history, measured_before
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.machine import MarketError
 from commonwatt.protocol.ru.response import Home, Responder, Sale
-from commonwatt.protocol.units import MAX_OFFER, PER_CENT
+from commonwatt.protocol.units import MAX_OFFER, PER_CENT, as_announced
 
-Whole = Sequence[int] | NDArray[np.int64]
+Whole = Sequence[int] | Integers
+
+
+class Outlook(NamedTuple):
+    """What every home knows of the market when it makes an offer."""
+
+    calendar: Calendar
+    horizon: int
+    tariff: Callable[[Integers], tuple[Array, Array]]
+    """Retail and feed-in at these slots, in cents and as announced."""
+
+    @staticmethod
+    def of(calendar: Calendar, horizon: int, retail: Array, feed_in: Array) -> "Outlook":
+        """From the whole run's tariff."""
+        return Outlook(calendar, horizon, lambda at: (as_announced(retail[at]), as_announced(feed_in[at])))
 
 
 @dataclass(frozen=True)
@@ -28,23 +43,52 @@ class Household:
     acts_as_k: Array | None = None
     retail: Array | None = None
     """What it pays for its own imports, if not the grid's price. No offer depends on it."""
+    forecast: Array | None = None
+    """A user's own: the kWh that it offers at every price."""
+    history_days: Array | None = None
+    """If it offers from its history, how far it looks back. It is stored, so that no upgrade changes a bid."""
 
     @property
     def stated_k(self) -> Array:
         return self.k if self.acts_as_k is None else self.acts_as_k
 
-    def offers(self, slots: Whole, prices: Whole, calendar: Calendar, responder: Responder | None) -> Array:
+    @property
+    def forecasts(self) -> bool:
+        """Whether it offers without knowing the slot's true values."""
+        return self.forecast is not None or self.history_days is not None
+
+    def offers(
+        self, slots: Whole, prices: Whole, outlook: Outlook, responder: Responder | None = None
+    ) -> Array:
         """The kWh offered at each (slot index, wire price). A slot's prices stand together."""
-        at, cents = np.asarray(slots), np.asarray(prices) / PER_CENT
-        if responder is None:
-            kwh = ru.offer(cents, self.stated_k[at], self.generation[at], self.essential[at])
-        else:
+        at, cents = np.asarray(slots, np.int64), np.asarray(prices) / PER_CENT
+        if responder:
             kwh, changes = np.empty(len(at)), np.flatnonzero(at[1:] != at[:-1]) + 1
             for first, end in pairwise([0, *changes.tolist(), len(at)]):
-                kwh[first:end] = responder.offers(cents[first:end], self._home(int(at[first]), calendar))
-        if kwh.max() > MAX_OFFER:
+                home = self._home(int(at[first]), outlook.calendar)
+                kwh[first:end] = responder.offers(cents[first:end], home)
+        elif self.forecast is not None:
+            kwh = self.forecast[at]
+        elif self.history_days is not None:
+            minutes, days = outlook.calendar.minutes, int(self.history_days[0])
+            history = History(self.stated_k, self.generation, self.essential, minutes, days)
+            ratios = critical_ratio(cents, *outlook.tariff(at))
+            kwh = from_history(history, at, measured_before(at, outlook.horizon), cents, ratios)
+        else:
+            kwh = ru.offer(cents, self.stated_k[at], self.generation[at], self.essential[at])
+        if kwh.max(initial=0.0) > MAX_OFFER:
             raise MarketError(f"an offer is above {MAX_OFFER:,} kWh, the most that a message can carry")
         return kwh
+
+    def spare(self, prices: Array, behaviour: str = "honest") -> Values:
+        """What it had to deliver at each slot's price, from the first slot on. A price is NaN with no trade.
+
+        That is what it would have offered with a perfect forecast. A home that did so can never fall short.
+        """
+        if behaviour == "honest" and not self.forecasts:
+            return np.inf
+        at = slice(len(prices))
+        return ru.offer(np.nan_to_num(prices), self.stated_k[at], self.generation[at], self.essential[at])
 
     def _home(self, i: int, calendar: Calendar) -> Home:
         return Home(

@@ -12,7 +12,7 @@ from commonwatt.protocol.books import SALES, Books, StoredSale
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff, Trouble
-from commonwatt.protocol.ru.household import Household
+from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.ru.invoicing import Invoicing
 from commonwatt.protocol.ru.response import Responder
 from commonwatt.protocol.tariffs import Tariffs
@@ -50,6 +50,7 @@ class Ru(Follower):
         self._awaiting_awards: Message | None = None
         """A question that overtook an award, of which a response that learns must hear first."""
         self._tariffs = Tariffs(self.calendar, place.keys.ring.tariff if place.keys else None)
+        self._outlook = Outlook(self.calendar, self.terms.horizon, self._tariffs.cents)
         self._awaiting_tariff: dict[str, Message] = {}
         """The latest message of each kind that cannot be dealt with yet."""
         self._invoicing = Invoicing(place.me, place.terms, place.grid_key, place.books)
@@ -162,11 +163,13 @@ class Ru(Follower):
         needs_tariff = any(prices) and (self._place.books_feed_in or self._learner)
         if needs_tariff and (asking := self._ask_for_tariff(window, award)):
             return asking
+        tariff = None if self._tariffs.missing(window) else self._tariffs.over(window)
         sale = StoredSale(
             prices=prices,
             shares=list(award.shares),
             offered=self._offered(window, prices, now),
-            feed_in=None if self._tariffs.missing(window) else list(self._tariffs.over(window)[1]),
+            feed_in=list(tariff[1]) if tariff else None,
+            retail=list(tariff[0]) if tariff else None,
             left_out=counted.count(False),
             answered=self.forget(window),
             billed=bool(self.terms.blind and award.endorsements),

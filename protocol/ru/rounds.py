@@ -137,7 +137,7 @@ class RoundsRu(Ru):
         """Fix and store the answers to new prices. A mask must never cover two different values."""
         if max(map(add, map(self._spent.__getitem__, new.slots), new.sizes)) > self._writer.budget:
             raise Refused(stamp, "over-budget")
-        kwh = self._household.offers(new.flat_slots, new.flat_prices, self.calendar, self._responder)
+        kwh = self._household.offers(new.flat_slots, new.flat_prices, self._outlook, self._responder)
         energy = self._writer.amounts(kwh)
         row = Answers(new.slots, new.message.prices, energy.tolist())
         ANSWERS.put(self._books, row, self._answer_rows)

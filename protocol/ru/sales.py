@@ -18,7 +18,8 @@ class Sales(NamedTuple):
     offered: Array
     shares: Array
     feed_in: Array
-    """Cents per kWh. NaN where this RU did not hold the tariff."""
+    retail: Array
+    """Both in cents per kWh. NaN where this RU did not hold the tariff."""
     left_out_slots: int
     answered_slots: int
 
@@ -27,8 +28,11 @@ def sales_in(books: Shelf) -> Sales:
     rows: list[tuple[float | None, ...]] = []
     left_out = answered = 0
     for _, sale in SALES.scan(books):
-        rows += zip(sale.prices, sale.offered, sale.shares, sale.feed_in or repeat(None), strict=False)
+        tariff = sale.feed_in or repeat(None), sale.retail or repeat(None)
+        rows += zip(sale.prices, sale.offered, sale.shares, *tariff, strict=False)
         left_out += sale.left_out
         answered += sale.answered * len(sale.prices)
-    prices, offered, shares, feed_in = np.array(rows, float).reshape(-1, 4).T
-    return Sales(prices / PER_CENT, offered, shares, feed_in / PER_CENT, left_out, answered)
+    prices, offered, shares, feed_in, retail = np.array(rows, float).reshape(-1, 5).T
+    return Sales(
+        prices / PER_CENT, offered, shares, feed_in / PER_CENT, retail / PER_CENT, left_out, answered
+    )

@@ -75,9 +75,9 @@ def test_the_fontana_example_is_the_shared_scenario():
 
 @needs_shared
 def test_the_fontana_example_says_what_the_homes_get(capsys):
-    runpy.run_path(ROOT / "examples" / "fontana.py")["main"](SHARED / "data" / "fontana", days=1)
+    runpy.run_path(ROOT / "examples" / "fontana.py")["main"](SHARED / "data" / "fontana", days=2)
     given_up = re.findall(r"above feed-in, and give up (\d+) kWh", capsys.readouterr().out)
-    assert [int(kwh) > 0 for kwh in given_up] == [True, True, False]
+    assert [int(kwh) > 0 for kwh in given_up] == [True, True, False, True]
 
 
 @pytest.mark.parametrize("code", everywhere(lambda page: blocks(page, "python")))

@@ -310,7 +310,7 @@ def test_a_statement_replaces_one_with_an_earlier_releases_columns(markets, tmp_
     assert (
         (tmp_path / "s.csv")
         .read_text()
-        .startswith("month,sold_kwh,revenue,gain,invoice,cash_gain,mean_price,billed\n")
+        .startswith("month,sold_kwh,revenue,gain,invoice,cash_gain,mean_price,billed,shortfall_kwh\n")
     )
 
 

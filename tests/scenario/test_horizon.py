@@ -27,6 +27,9 @@ def auto(overrides=None, slots=5000, **market):
         ({}, {"sfc.battery": {"capacity": 9, "power": 3, "policy": "optimal"}}, 1),
         ({}, {"faults.offline": [{"ru": "ru1", "first": 25, "last": 60}]}, 12),
         ({}, {"faults.offline": [{"ru": "ru1", "first": 8, "last": 5000}]}, 7),
+        ({}, {"ru.ru1.forecast": "history"}, 23),
+        ({}, {"ru.ru1.forecast": "history", "time.minutes": 1440}, 1),
+        ({}, {"ru.ru1.forecast": 4}, 1000),
         ({}, {"faults.loss": 0.1}, 1),
         ({}, {"sfc.behaviour": "snoop"}, 1),
         ({"offers": "blind"}, {"ru.ru1.behaviour": "nonsense"}, 1),
@@ -41,6 +44,7 @@ def test_it_is_the_longest_window_that_fits_and_changes_nothing(market, override
 def test_it_gives_what_a_horizon_of_one_gives(seed):
     """A response makes the market in memory keep to the true windows."""
     document, responses = twins.scenario(seed)
+    document["ru"][1].pop("forecast", None)
     one, chosen = (
         commonwatt.simulate(
             commonwatt.load(document, {"market.horizon": each}), responses={"ru1": twins.step} | responses()

@@ -99,6 +99,9 @@ def scenario(seed):
     market |= pick({}, {}, {"max_offer": pick(2.5, 20)})
     for home in document["ru"]:
         home |= pick({}, {}, {"blur": 0.2}) if not home.keys() & {"load", "acts_as_k"} else {}
+    forecasts = pick([{}], [{}, {"forecast": "history"}, {"forecast": series(0, 6, zeros=0.2)}])
+    for home in document["ru"]:
+        home |= {} if home["name"] in own else pick(*forecasts)
     return document, lambda: {name: make() for name, make in own.items()}
 
 

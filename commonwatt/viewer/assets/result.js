@@ -104,10 +104,12 @@ function drawGains(listed = GAINS_AT_A_TIME) {
       const style = { marginLeft: part(Math.min(gain, 0) - low), width: part(Math.abs(gain)) };
       return el("span", { class: "meter" }, el("span", { class: gain < 0 && "negative", style }));
     };
+    const short = rus.some((ru) => ru.shortfall_kwh);
+    const energy = short ? ["Sold (kWh)", "Shortfall (kWh)"] : ["Sold (kWh)"];
     const rows = rus.slice(0, listed).map((ru, index) => ({
       cells: [
         view.run.nameOf(view.run.rus[index]),
-        number(ru.sold_kwh, 2),
+        ...[ru.sold_kwh, ru.shortfall_kwh].slice(0, energy.length).map((kwh) => number(kwh, 2)),
         ...[ru.revenue, ru.gain].map((cents) => bare(cents)),
         meter(ru.gain ?? 0),
       ],
@@ -117,9 +119,10 @@ function drawGains(listed = GAINS_AT_A_TIME) {
       byId("gains-body").firstChild.focus();
     };
     return [
-      scrolls("Each RU’s gain", table(["RU", "Sold (kWh)", `Revenue (${unit})`, `Gain (${unit})`, ""], rows)),
+      scrolls("Each RU’s gain", table(["RU", ...energy, `Revenue (${unit})`, `Gain (${unit})`, ""], rows)),
       aside(
         "Gain is utility above what selling to the grid alone would give. ",
+        short && "It counts the shortfall, which an RU sold but lacked, and bought from the grid. ",
         rus.length > listed && link(`List all ${number(rus.length)}`, more),
       ),
     ];
