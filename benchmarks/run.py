@@ -312,7 +312,7 @@ def planning(bench: Bench) -> None:
         {work: job(work, 3, {"plan.batteries": None}) for work in ("plan", "load")}
     )
     bench.agree("the mid-market bills come to 4,352,130.5", abs(schemes["answer"] - 4_352_130.5) < 0.05)
-    bench.report("All schemes, against `load` reading the files", faster(schemes, reading))
+    bench.report("All schemes and the forecasts, against `load` reading the files", faster(schemes, reading))
     for capacity in (10, 20, 40):
         own = {"sfc.battery": {"capacity": capacity, "power": capacity / 2, "policy": "optimal"}}
         jobs = {

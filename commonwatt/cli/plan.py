@@ -51,7 +51,7 @@ def plan(
         _schemes(assessment, money),
         _batteries(assessment, money),
         textwrap.fill(" ".join(answer(assessment)), _WIDTH),
-        textwrap.fill(about_forecasts(assessment), _WIDTH),
+        textwrap.fill(about_forecasts(assessment), _WIDTH, break_on_hyphens=False),
         table(files, left=2),
     )
     print(*filter(None, sections), sep="\n\n")

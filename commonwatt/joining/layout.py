@@ -12,8 +12,7 @@ from pydantic import BaseModel
 
 from commonwatt.charts import page
 from commonwatt.errors import InputError
-from commonwatt.joining.files import writing
-from commonwatt.joining.statement import (
+from commonwatt.joining.figures import (
     Dispute,
     GridStatement,
     Opened,
@@ -26,6 +25,7 @@ from commonwatt.joining.statement import (
     Statement,
     TrusteeStatement,
 )
+from commonwatt.joining.files import writing
 from commonwatt.money import Money
 from commonwatt.output import atomic, write_csv
 from commonwatt.protocol.bills import FEWEST_TRADES

@@ -129,13 +129,19 @@ def about_forecasts(assessment: Assessment) -> str:
     money, perfect = Money(scenario.currency), assessment.savings[found.scheme].total
     total = found.facility_saving + found.homes_saving
     kept = f" ({total / perfect:.0%})" if money.payable(perfect) > 0 and total >= 0 else ""
-    short = scenario.calendar.slots * scenario.calendar.hours < 24 * DAYS
-    return (
-        "In a market, homes sell ahead from a forecast, and buy what they then lack from the grid. "
-        f"“{TITLES[found.scheme]}” would then save {money.amount(total)} in place of {money.amount(perfect)}{kept}: "
-        f"{money.amount(found.facility_saving)} for the facilities, and {money.amount(found.homes_saving)} "
-        "for the homes."
-    ) + " A forecast needs some days of history, so data this short understates it." * short
+    facility, homes = map(money.amount, (found.facility_saving, found.homes_saving))
+    sentences = [
+        "In a market, homes sell ahead from a forecast, and buy what they then lack from the grid.",
+        f"“{TITLES[found.scheme]}” would then save {money.amount(total)} in place of {money.amount(perfect)}{kept}:",
+        f"{facility} for the facilities, and {homes} for the homes.",
+    ]
+    if scenario.facility.generation is not None:
+        sentences.append(
+            "The facilities are taken to foresee their own sunshine, which works against the homes."
+        )
+    if scenario.calendar.slots * scenario.calendar.hours < 24 * DAYS:
+        sentences.append("A forecast needs some days of history, so data this short understates it.")
+    return " ".join(sentences)
 
 
 def assumptions(assessment: Assessment, energy: Energy) -> dict[str, str]:

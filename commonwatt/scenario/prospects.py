@@ -43,7 +43,7 @@ def why_no_trade(
         sellers += sells
         if sellers.max() >= (min_sellers or 1):
             return None
-        if home and home.history_days is not None and not sells.any():
+        if home and home.history_days is not None and not sells.any() and home.generation.any():
             hint = _NO_HISTORY
     if not (most := int(sellers.max())):
         dearest_in_words = "at the agreed price" if agreement.sets_price else "even at the highest price"
