@@ -48,6 +48,10 @@ class Household:
     history_days: Array | None = None
     """If it offers from its history, how far it looks back. It is stored, so that no upgrade changes a bid."""
 
+    def __post_init__(self) -> None:
+        if (days := self.history_days) is not None and not ((days >= 1) & (days <= 366)).all():
+            raise ValueError("history_days is out of range")
+
     @property
     def stated_k(self) -> Array:
         return self.k if self.acts_as_k is None else self.acts_as_k

@@ -16,7 +16,7 @@ from commonwatt.joining.statement import read_statement
 from commonwatt.memory.market import settle
 from commonwatt.runs.folder import RunFolder
 from commonwatt.viewer.state import RunState
-from tests.support import SHARED, community, invoke, needs_shared
+from tests.support import SHARED, community, invoke, needs_shared, runs
 from tests.support.forecasts import SLOTS_A_DAY, street
 from tests.support.joined import Joined, play, toml
 
@@ -170,6 +170,14 @@ def test_the_audit_and_the_viewer_make_the_bids_again_from_the_forecasts(ran):
 @pytest.mark.parametrize("offers", OFFERS)
 def test_the_audit_says_that_its_attacks_are_not_made_for_forecasts(ran, offers):
     assert FORECASTS in ran(offers).audit()["verdict"]
+
+
+@pytest.mark.parametrize("days", [0, 1e9])
+def test_a_folder_with_an_impossible_span_of_history_is_damaged(ran, tmp_path, days):
+    inputs = runs.copy(ran("blind").folder, tmp_path / "run") / "parties" / "ru1" / "inputs.json"
+    inputs.write_text(inputs.read_text().replace('"history_days":21.0', f'"history_days":{days}'))
+    with pytest.raises(commonwatt.InputError, match=r"inputs\.json: damaged"):
+        commonwatt.read_run(tmp_path / "run").audit()
 
 
 @pytest.mark.browser
