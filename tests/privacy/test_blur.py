@@ -2,6 +2,7 @@
 
 import json
 import math
+from random import Random
 
 import numpy as np
 import pytest
@@ -131,7 +132,9 @@ def test_the_systems_draws_have_the_same_distribution():
     assert (np.abs(drawn).mean(), drawn.mean(), drawn.std()) == approx((0.1, 0, 0.1 * math.sqrt(2)), abs=0.01)
 
 
-def test_join_offers_it_and_a_home_that_joins_again_can_keep_its_draw(tmp_path):
+def test_join_offers_it_and_a_home_that_joins_again_can_keep_its_draw(tmp_path, monkeypatch):
+    # A draw near 0 would by chance read like the margin, which `join` does print.
+    monkeypatch.setattr("commonwatt.joining.request._OS", Random(0))
     joined = Joined(street(), tmp_path)
 
     def join(out, data, *more, run=invoke):
