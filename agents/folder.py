@@ -21,6 +21,7 @@ from pydantic import BaseModel, Field, ValidationError
 from commonwatt.agents.store import Store, StoreError
 from commonwatt.game.arrays import Array
 from commonwatt.protocol.books import Shelf
+from commonwatt.protocol.live.readings import Metering
 from commonwatt.protocol.roster import PublicKeys, Roster
 from commonwatt.protocol.terms import Keyring, Pinned, Setup, Terms
 
@@ -70,6 +71,8 @@ class Secrets(Pinned):
     """Its login, which no other community on the same broker has. Without one, its id serves."""
     blur: Blur | None = None
     """Of a home that joined with one."""
+    meter_password: str | None = Field(default=None, repr=False)
+    """For the party's own broker, which has its meter."""
 
     @staticmethod
     def new(party: str, signs: bool, unique_login: bool = True) -> tuple["Secrets", PublicKeys]:
@@ -89,6 +92,8 @@ class Inputs(Pinned):
     version: Literal[1] = 1
     series: dict[str, float | list[float]]
     """A value for each slot, or one for all."""
+    metering: Metering | None = None
+    """Of a party with a meter."""
 
     @staticmethod
     def of(**series: Array | None) -> "Inputs":

@@ -67,6 +67,8 @@ class Login:
     subscriptions: Sequence[str] = ()
     will: tuple[str, bytes] | None = None
     keepalive: int = 60
+    retains: bool = False
+    """On a home's own broker: its will is retained, and it keeps the retained messages that it gets."""
 
 
 class _NoQueue(asyncio.Queue[aiomqtt.Message]):
@@ -79,6 +81,7 @@ class _NoQueue(asyncio.Queue[aiomqtt.Message]):
 class Link:
     def __init__(self, address: Address, login: Login, dropped: Counter[str]) -> None:
         self.inbox: deque[tuple[str, bytes]] = deque()
+        self.retained: dict[str, bytes] = {}
         self._address, self._login, self._dropped = address, login, dropped
         self._loop = asyncio.get_running_loop()
         self._carry: Callable[[str, bytes], None] | None = None
@@ -92,10 +95,10 @@ class Link:
         self.client = aiomqtt.Client(
             address.host,
             address.port,
-            username=address.user or login.user,
-            password=address.password if address.user else login.password,
+            username=address.user or login.user or None,
+            password=address.password if address.user else login.password or None,
             identifier=login.client_id,
-            will=aiomqtt.Will(*login.will) if login.will else None,
+            will=aiomqtt.Will(*login.will, retain=login.retains) if login.will else None,
             keepalive=login.keepalive,
             timeout=max(10, login.keepalive / 3),
             tls_context=address.context(),
@@ -117,12 +120,12 @@ class Link:
         paho.on_socket_open, paho.on_socket_close = None, self._release
         paho.on_socket_register_write, paho.on_socket_unregister_write = self._on_login_queued, None
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Write now, leaving to the loop only what the socket will not take. On a dead link it is lost."""
         if self._backlog > _OUTBOX:
             self._dropped["queue full"] += 1  # Nothing joins a full backlog until it has drained.
         elif self._socket:
-            self._paho.publish(topic, payload)
+            self._paho.publish(topic, payload, retain=retain)
             if self._paho.want_write():
                 self._write_later(len(payload))
 
@@ -166,7 +169,10 @@ class Link:
         _heed_cancellation()
 
     def _on_message(self, paho: object, userdata: object, message: MQTTMessage) -> None:
-        if message.retain:
+        if message.retain and self._login.retains:
+            self.retained[message.topic] = bytes(message.payload)
+            self.nudge()
+        elif message.retain:
             self._dropped["retained"] += 1  # No party retains, so this is left over from something else.
         else:
             (self._carry or self.put)(message.topic, bytes(message.payload))
@@ -311,7 +317,9 @@ def _heed_cancellation() -> None:
 
 def _refusal(address: Address, login: Login, code: ReasonCode) -> Exception:
     """Where brokers use one code for several causes, all of them are named."""
-    refused = f"the broker at {address} refused the login {address.user or login.user!r}"
+    if not (user := address.user or login.user) and code in (_BAD_PASSWORD, _NOT_AUTHORISED):
+        return LinkRefused(f"the broker at {address} wants a user and a password")
+    refused = f"the broker at {address} refused the login {user!r}"
     if code == _BAD_PASSWORD:
         return LinkRefused(f"{refused}: wrong user or password")
     if code == _NOT_AUTHORISED:

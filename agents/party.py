@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.agents.folder import Folder, FolderError, Party, Secrets
@@ -11,6 +12,9 @@ from commonwatt.agents.store import Store
 from commonwatt.broker.access import reads
 from commonwatt.protocol import topics
 from commonwatt.protocol.crypto.keys import Keys
+from commonwatt.protocol.live.clocked import by_the_clock
+from commonwatt.protocol.live.grid import Prices
+from commonwatt.protocol.live.readings import Readings
 from commonwatt.protocol.messages import Status
 from commonwatt.protocol.parties import Equipment, machine_of
 from commonwatt.protocol.ru.response import Responder, Response
@@ -25,7 +29,7 @@ def login_of(party: Party, secrets: Secrets) -> Login:
         secrets.client_id,
         subscriptions=[prefix + each for each in reads(party.setup.role, party.id, party.terms.offers)],
         will=None if party.terms.signed else will,  # A broker could publish a signed will whenever it liked.
-        keepalive=round(min(max(2 * party.terms.timeout, 2), 600)),
+        keepalive=party.terms.keepalive,
     )
 
 
@@ -43,16 +47,21 @@ def equip(
     setup, terms = party.setup, party.terms
     if setup.role == "observer" or (setup.role == "ru" and setup.external):
         raise FolderError(f"{path}: this place is not for one of the market's own agents")
-    series, (key, keys) = folder.inputs().arrays(terms.calendar.slots), keys_of(party, secrets)
-    store = folder.store(secrets, durable)
-    own = Equipment(party.id, terms, setup, series, store, key, keys, response, observed, pace)
+    inputs, (key, keys) = folder.inputs(), keys_of(party, secrets)
+    series, store, prices = inputs.arrays(terms.calendar.slots), folder.store(secrets, durable), None
+    readings = Readings(terms, inputs.metering, store) if inputs.metering else None
+    if terms.live and setup.role == "grid":
+        prices = Prices(np.array((series["retail"], series["feed_in"])) if series else None)
+    own = Equipment(
+        party.id, terms, setup, series, store, key, keys, response, observed, pace, readings, prices
+    )
     return own, login_of(party, secrets), store
 
 
 def open_agent(path: Path, *, durable: bool = False, observed: bool = False, pace: float = 0.0) -> Agent:
     """An honest agent."""
     own, login, store = equip(path, durable=durable, observed=observed, pace=pace)
-    return Agent(machine_of(own), login, store, own.rus, own.keys)
+    return Agent(by_the_clock(machine_of(own)), login, store, own.rus, own.keys)
 
 
 def keys_of(party: Party, secrets: Secrets) -> tuple[X25519PrivateKey | None, Keys | None]:

@@ -123,7 +123,7 @@ async def check_folders(addresses: Sequence[Address], paths: Sequence[Path], obs
 
 def guests(terms: Terms, count: int) -> Iterator[Login]:
     """Logins like those of a community that is yet to be enrolled."""
-    prefix, keepalive = topics.prefix(terms.community), round(min(max(2 * terms.timeout, 2), 600))
+    prefix, keepalive = topics.prefix(terms.community), terms.keepalive
     for number in range(count):
         role: Role = "ru" if number else "sfc"
         party = f"ru{number}" if number else SFC

@@ -1,5 +1,6 @@
 """Which broker an agent tries next, when, and when it stops trying."""
 
+import math
 import random
 from collections.abc import Sequence
 
@@ -16,7 +17,10 @@ _KNOCKS = 8
 
 class Redial:
     def __init__(self, addresses: Sequence[Address], outage: float, now: float) -> None:
+        """With an infinite `outage`, it stops only if it is refused before it has ever been let in."""
         self._addresses, self._outage = addresses, outage
+        self.remark: str | None = None
+        """What it would have stopped for, at the latest failure."""
         self._attempt = self._failures = self._knocks = 0
         self._lost_at = now
         self._connected_at: float | None = None
@@ -44,17 +48,21 @@ class Redial:
             self._lost_at, self._connected_at = now, None
         elif isinstance(error, Unreachable) and self.address == self._last_used:
             self._knocks = 0
+        endless, self.remark = self._outage == math.inf, None
         if self._knocks >= _KNOCKS:
             shared = ", when it allows a login one connection (use_username_as_clientid)"
-            raise MarketError(
+            self.remark = (
                 f"thrown off the broker {_KNOCKS} times in a row, each time just after connecting. "
                 "The broker gives no reason; its log may. A broker does this when another process runs this "
                 f"party from a copy of its folder{shared if self.address.user else ''}, "
                 "or when a message breaks one of its limits or rules"
             )
+            if not endless:
+                raise MarketError(self.remark)
+            self._knocks = 0
         if isinstance(error, LinkRefused):
             self._refusals[self.address] = str(error)
-            if self._refusals.keys() == set(self._addresses):
+            if self._refusals.keys() == set(self._addresses) and not (endless and self._last_used):
                 raise LinkRefused("\n".join(self._refusals.values()))
         if now - self._lost_at > self._outage:
             causes = dict.fromkeys([*self._refusals.values(), str(error)])

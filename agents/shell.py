@@ -68,6 +68,7 @@ class Agent:
         self._floods = Floods(rus)
         self._timer: asyncio.TimerHandle | None = None
         self._timer_link: Link | None = None
+        self._link: Link | None = None
         if store:
             store.commit()
 
@@ -93,6 +94,19 @@ class Agent:
         if self._store:
             self._store.close()
 
+    def _now(self) -> float:
+        """The loop's time. A live machine is also told the wall clock's."""
+        now = asyncio.get_running_loop().time()
+        if self.machine.terms.live:
+            self.machine.set_clock(now, time.time())
+        return now
+
+    def follow(self) -> None:
+        """Something has reached the machine's party from outside the market. The broker may be away."""
+        self._send(self._link, [] if self.machine.finished else self.machine.follow(self._now()))
+        if self._link:
+            self._link.nudge()
+
     def _warn(self, text: str) -> None:
         if not self.quiet:
             log.warning("%s: %s", self.machine.me, text)
@@ -100,8 +114,8 @@ class Agent:
     async def _stay_connected(
         self, addresses: Sequence[Address], gate: AbstractAsyncContextManager[None]
     ) -> None:
-        machine, clock = self.machine, asyncio.get_running_loop().time
-        redial = Redial(addresses, machine.terms.outage, clock())
+        machine, clock, endurance = self.machine, self._now, self.machine.terms.endurance
+        redial = Redial(addresses, endurance, clock())
         while not machine.finished:
             pardon_at = self._floods.pardon(clock())
             try:
@@ -118,12 +132,14 @@ class Agent:
                     return  # Its books are complete, and all that it can have missed is the closing.
                 news, pause = redial.is_news(error), redial.failed(error, clock())
                 if news:
-                    self._warn(f"{error}; trying again for up to {machine.terms.outage:g} s")
+                    limit = f" for up to {endurance:g} s" if endurance < math.inf else ""
+                    self._warn(f"{redial.remark or error}; trying again{limit}")
                 await asyncio.sleep(pause)
 
     async def _serve_until(self, link: Link, pardon_at: float) -> None:
         """Also returns when an RU is muted or pardoned: only a new connection sheds the broker's backlog."""
         pardon = asyncio.timeout_at(pardon_at if pardon_at < math.inf else None)
+        self._link = link
         try:
             async with pardon:
                 await self._serve(link)
@@ -132,6 +148,8 @@ class Agent:
         except TimeoutError:
             if not pardon.expired():
                 raise
+        finally:
+            self._link = None
 
     def _login_for(self, addresses: Sequence[Address]) -> Login:
         login = self._login
@@ -153,7 +171,7 @@ class Agent:
         return replace(login, subscriptions=filters)
 
     async def _serve(self, link: Link) -> None:
-        machine, clock = self.machine, asyncio.get_running_loop().time
+        machine, clock = self.machine, self._now
         self.connected(link)
         self._send(link, machine.start(clock()))
         quiet_since = clock()
@@ -177,7 +195,7 @@ class Agent:
 
     async def _catch_up_and_tick(self, link: Link) -> None:
         """Hear what has arrived first: in a busy process, a deadline passes while the answers lie unread."""
-        clock = asyncio.get_running_loop().time
+        clock = self._now
         for _ in range(2):  # The loop reads the socket in one turn, and comes back here in the next.
             await asyncio.sleep(0)
         for _ in range(len(link.inbox)):
@@ -235,7 +253,7 @@ class Agent:
             self._warn(f"{sender} is flooding; not listening to it for {seconds:g} s")
             raise _Flooded
 
-    def _send(self, link: Link, messages: list[Out]) -> None:
+    def _send(self, link: Link | None, messages: list[Out]) -> None:
         self.sent += len(messages)
         payloads = [self._encode(*out) for out in messages]
         if self._store:
@@ -243,7 +261,8 @@ class Agent:
                 self._save_tally(self._store)
             self._store.commit()
         for (topic, message), payload in zip(messages, payloads, strict=True):
-            link.publish(self.prefix + topic, payload)
+            if link:
+                link.publish(self.prefix + topic, payload)
             if self.on_send:
                 self.on_send(message)
 

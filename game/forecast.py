@@ -41,14 +41,19 @@ def critical_ratio(price: Array, retail: Array, feed_in: Array) -> Array:
     return np.asarray(ratio.clip(0.0, 1.0))
 
 
-def measured_before(slots: Integers, horizon: int) -> Integers:
-    """How many slots have ended when each one's window is negotiated, which is during the slot before it."""
-    return slots - slots % horizon - 1
+def lag_of(lead: float | None, minutes: int) -> int:
+    """How many of the slots just before a window have not ended when it is negotiated, `lead` seconds ahead."""
+    return int((lead or 0) // (60 * minutes)) + 1
 
 
-def longest_fresh_window(minutes: int) -> int:
+def measured_before(slots: Integers, horizon: int, lag: int = 1) -> Integers:
+    """How many slots have ended when each one's window is negotiated."""
+    return slots - slots % horizon - lag
+
+
+def longest_fresh_window(minutes: int, lag: int = 1) -> int:
     """The longest horizon at which every slot's forecast still has the day before."""
-    return max(_DAY // minutes - 1, 1)
+    return max(_DAY // minutes - lag, 1)
 
 
 def from_history(
@@ -68,7 +73,7 @@ def from_history(
 
 def _offers(history: History, slots: Integers, measured: Integers, prices: Array, ratios: Array) -> Array:
     firsts, of_slot = _runs(slots)
-    earlier = _same_time_of_day(slots[firsts], measured[firsts], history)
+    earlier = slots_looked_back(slots[firsts], measured[firsts], history.minutes, history.days)
     k, generation, essential = (series[np.maximum(earlier, 0)] for series in history[:3])
     generation[earlier < 0] = np.nan
     days = np.count_nonzero(~np.isnan(generation), axis=1)[of_slot]
@@ -87,11 +92,11 @@ def _offers(history: History, slots: Integers, measured: Integers, prices: Array
     return np.asarray((low + (high - low) * (rank - below)) * np.minimum(days / _DAYS_TO_TRUST, 1.0))
 
 
-def _same_time_of_day(slots: Integers, measured: Integers, history: History) -> Integers:
+def slots_looked_back(slots: Integers, measured: Integers, minutes: int, days: int) -> Integers:
     """For each slot, its like on each of the latest days that were measured. Days are of 24 hours, as the sun's."""
-    nearest = -((measured - 1 - slots) * history.minutes // _DAY)
-    minutes_ago = (nearest[:, None] + np.arange(history.days)) * _DAY
-    return np.asarray(slots[:, None] - (minutes_ago + history.minutes // 2) // history.minutes)
+    nearest = -((measured - 1 - slots) * minutes // _DAY)
+    minutes_ago = (nearest[:, None] + np.arange(days)) * _DAY
+    return np.asarray(slots[:, None] - (minutes_ago + minutes // 2) // minutes)
 
 
 def _runs(*columns: Integers | Array) -> tuple[Integers, Integers]:

@@ -59,6 +59,11 @@ def blurred(k: Values, draw: Values) -> Array:
     return np.asarray(k * np.exp(draw))
 
 
+def shortfall(sold: Values, spare: Values) -> Array:
+    """What an RU sold and did not have."""
+    return np.where(sold - spare >= _ROUNDING, sold - spare, 0.0)
+
+
 def outcome(
     k: Values,
     generation: Values,
@@ -80,11 +85,11 @@ def outcome(
     alone = best_response(export_price, k, generation, essential)
     traded = ~np.isnan(price)
     sold = np.where(traded, share * offered, np.zeros_like(alone))
-    falls_short = sold - spare >= _ROUNDING
-    shortfall = np.where(falls_short, sold - spare, 0.0)
+    lacking = shortfall(sold, spare)
+    falls_short = lacking > 0
     consumption = np.clip(generation - np.where(falls_short, spare, sold), 0.0, alone)
     paid = np.where(traded, price, 0.0)
-    cash_gain = (paid - export_price) * sold - np.where(falls_short, (retail - export_price) * shortfall, 0.0)
+    cash_gain = (paid - export_price) * sold - np.where(falls_short, (retail - export_price) * lacking, 0.0)
     achieved = utility(k, generation, consumption, export_price) + cash_gain
     return Outcome(
         sold_kwh=sold,
@@ -93,5 +98,5 @@ def outcome(
         gain=achieved - utility(k, generation, alone, export_price),
         shifted_kwh=alone - consumption,
         cash_gain=cash_gain + 0.0,
-        shortfall_kwh=shortfall,
+        shortfall_kwh=lacking,
     )

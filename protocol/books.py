@@ -159,7 +159,7 @@ class Answers(NamedTuple):
 SALES = Table("sales", StoredSale)
 ANSWERS = Table("answers", Answers)
 OWN_BIDS = Table("own-bids", StoredBid)
-"""Blind: what a response function answered. They are kept, since the audit cannot work them out again."""
+"""Blind: the bids that cannot be worked out again, which are a response function's, and all in a live market."""
 SENT_BIDS = Table("sent-bids", str)
 """Blind: the digest of the one bid that the RU may send for a window."""
 RECEIPTS = Table("receipts", str)
@@ -272,6 +272,35 @@ OUTCOMES = Table("outcomes", Outcome)
 """All that was opened."""
 SOLD = Table("sold", str)
 """The masked offers at a window's prices, by RU counted and slot traded, in base64. Bills are made from them."""
+
+# Any party of a live market.
+
+
+class StoredTariff(Record):
+    """One window, in wire units."""
+
+    retail: list[int]
+    feed_in: list[int]
+    unpriced: list[int]
+    """The positions of the slots that have no tariff. Both prices are 0 there."""
+
+
+class Reading(NamedTuple):
+    """One slot, in kWh."""
+
+    kwh: float
+    """A home's export, or the SFC's demand less its own generation."""
+    generation: float | None = None
+    load: float | None = None
+    estimated: bool = False
+    """Whether it is a share of what a counter rose by in a long silence."""
+
+
+TARIFFS = Table("tariffs", StoredTariff)
+READINGS = Table("readings", Reading)
+"""By slot. One with no row has no reading."""
+DECLARED = Table("declared", tuple[float, ...])
+"""The demand that the SFC has forecast from its meter."""
 
 EARLIER_PIN = Table("pin", Pin)
 """The last that a party took part in before it upgraded."""

@@ -31,11 +31,11 @@ class Deadline:
         self.beat = 0
         self._echoed = True
         self._strikes = self._unheard = 0
-        self._allowed = 1
+        self._allowed = 1.0
         self._grace_ends = -math.inf
 
     def begin(self, seconds: float) -> None:
-        self._allowed = max(round(seconds / self._terms.retry), 1)
+        self._allowed = max(round(seconds / self._terms.retry, 0), 1)
         self.retries = 0
         self.progress()
 
@@ -62,7 +62,7 @@ class Deadline:
             self._echoed = False
         else:
             self._unheard += 1
-            if self._unheard * self._terms.retry > self._terms.outage and self._unheard >= _FEWEST_BEATS:
+            if self._unheard * self._terms.retry > self._terms.endurance and self._unheard >= _FEWEST_BEATS:
                 raise MarketError(f"gave up after {self._terms.outage:g} s: {self._deaf}")
         self.retries += 1
         return False

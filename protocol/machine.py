@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from commonwatt.protocol import topics
 from commonwatt.protocol.messages import Call, Message, Status
+from commonwatt.protocol.schedule import Schedule
 from commonwatt.protocol.terms import SFC, Terms
 
 CATCH_UP = 32
@@ -43,6 +44,7 @@ class Machine(ABC):
         self.me = me
         self.terms = terms
         self.calendar = terms.calendar
+        self.schedule = Schedule(terms)
         self.wake = math.inf
         """When `tick` is next due."""
         self.finished = False
@@ -73,8 +75,11 @@ class Machine(ABC):
         """What the party waits for, in words, so that it never hangs in silence. Empty if for nobody."""
 
     def follow(self, now: float) -> list[Out]:
-        """Called when another part of the same party has moved on."""
+        """Called when another part of the same party has moved on, or in a live market the time has."""
         return []
+
+    def set_clock(self, now: float, time: float) -> None:  # noqa: B027
+        """In a live market, called before each event with the wall clock's `time`, in UTC seconds."""
 
     def out(self, message: Message, reader: str | None = None) -> Out:
         return Out(topics.topic(message.kind, self.me, reader), message)

@@ -18,6 +18,7 @@ Masked = Annotated[int, Field(ge=0, lt=2**64, description="Milliwatt-hours plus 
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 Id = Annotated[str, Field(max_length=64, description="A party's or a group's id.")]
 Month = Annotated[str, Field(pattern=r"^[0-9]{4}-[0-9]{2}$", description="A local calendar month.")]
+Time = Annotated[float, Field(ge=0, description="Live: the sender's clock, in UTC seconds.")]
 Slots = Annotated[tuple[Stamp, ...], Field(min_length=1)]
 
 Base64 = Annotated[str, Field(description="Bytes, in base64.")]
@@ -34,6 +35,7 @@ Reason = Literal[
     "not-the-sweep",
     "unconfirmed",
 ]
+Miss = Literal["late", "no tariff"]
 Stage = Literal["search", "check", "second-search"]
 Lack = Literal["pairs", "bids", "holding", "copies", "pin", "outcome"]
 
@@ -57,6 +59,9 @@ class Tariff(Message):
     digests: Base64 | None = Field(
         default=None, description="Blind: each block's digest. The roster holds the digest of them all."
     )
+    unpriced: tuple[Count, ...] | None = Field(
+        default=None, description="Live: the positions of the slots that have no tariff, and so no trade."
+    )
 
 
 class Call(Message):
@@ -68,6 +73,7 @@ class Call(Message):
         default=None,
         description="If given, only these parties answer. An `opening` that names nobody is a sign of life.",
     )
+    time: Time | None = None
 
 
 STILL_OPEN = Call(phase="opening", only=())
@@ -88,6 +94,7 @@ class Status(Message):
         default=None, description="From the SFC, which checks its link by hearing it back."
     )
     billing: bool | None = Field(default=None, description="Blind: the grid is still computing bills.")
+    time: Time | None = None
 
 
 class Price(Message):
@@ -304,6 +311,7 @@ class Holding(Message):
     slot: Stamp = Field(description="The window's first slot.")
     lacking: dict[Id, Absence]
     digests: Base64 = Field(description="Of every other RU's bid, in the roster's order.")
+    begun: Count | None = Field(default=None, description="Live: how many slots have begun, by its clock.")
 
 
 class Copy(Message):
@@ -326,6 +334,9 @@ class Pin(Message):
     attempt: Count = Field(description="0: a window has one pin, however many attempts it takes.")
     tariff: Hex32 | None = Field(default=None, description="A digest of the window's tariff.")
     bids: Hex32 | None = Field(default=None, description="A digest of the bids that count.")
+    begun: Count | None = Field(
+        default=None, description="Live: the most that any holding gives. These slots are not searched."
+    )
 
 
 class Exchange(Message):
@@ -395,6 +406,9 @@ class Outcome(Message):
     checked: bool = Field(description="Whether a total or a bid was out of range, so that a range check ran.")
     culprits: tuple[Id, ...] | None = Field(default=None, description="The RUs that the range check named.")
     void: bool | None = Field(default=None, description="The window was given up, and has no trade.")
+    missed: Count | None = Field(
+        default=None, description="Live: how many slots, from the first, began too soon to be traded."
+    )
     confirmation: Confirmation | None = None
     endorsements: Endorsements | None = None
 
@@ -455,6 +469,7 @@ class Settled(Frozen):
         default=None,
         description="Blind: the demand was too large for the search at this tariff, so no trade.",
     )
+    missed: Miss | None = Field(default=None, description="Live: why the slot could not be traded.")
 
 
 class Result(Message):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from commonwatt.game.arrays import Array
@@ -15,6 +16,9 @@ from commonwatt.protocol.crypto.masks import Masker
 from commonwatt.protocol.grid.blind import BlindGrid
 from commonwatt.protocol.grid.machine import Grid
 from commonwatt.protocol.grid.payouts import Payouts
+from commonwatt.protocol.live.grid import LiveGrid, Prices
+from commonwatt.protocol.live.readings import MeteredHousehold, Readings
+from commonwatt.protocol.live.tariffs import held_tariffs
 from commonwatt.protocol.machine import Machine
 from commonwatt.protocol.offers import DirectReader, DirectWriter, MaskedReader, MaskedWriter
 from commonwatt.protocol.ru.blind import BlindRu
@@ -25,9 +29,9 @@ from commonwatt.protocol.ru.rounds import RoundsRu
 from commonwatt.protocol.sfc.blind import BlindSearch
 from commonwatt.protocol.sfc.ledger import Facility
 from commonwatt.protocol.sfc.machine import Sfc
-from commonwatt.protocol.sfc.negotiation import Rules
+from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
 from commonwatt.protocol.sfc.rounds import Rounds
-from commonwatt.protocol.tariffs import OwnTariffs, Tariffs
+from commonwatt.protocol.tariffs import OwnTariffs
 from commonwatt.protocol.terms import (
     GridSetup,
     Groups,
@@ -60,6 +64,10 @@ class Equipment:
     observed: bool = False
     """Whether the SFC reports its working to an observer."""
     pace: float = 0.0
+    readings: Readings | None = None
+    """Of a party with a meter."""
+    prices: Prices | None = None
+    """Of a live market's grid."""
 
     @property
     def rus(self) -> list[str]:
@@ -92,14 +100,14 @@ def machine_of(own: Equipment, parts: Parts = HONEST) -> Machine:
             rules = Rules(
                 partial(parts.rounds, reader=reader), repeatable=False, sales_need_tariff=terms.signed
             )
-            return _sfc(own, setup, parts.attendance(setup.groups), rules)
+            return _sfc(own, setup, parts.attendance(setup.groups), Facility(**series), rules)
         case GridSetup() if key:
             return Grid(terms, setup, key, series["retail"], series["feed_in"], own.books)
     raise ValueError(f"{own.me} lacks the keys that its role needs")
 
 
-def _sfc(own: Equipment, setup: SfcSetup, attendance: Attendance, rules: Rules) -> Sfc:
-    return Sfc(own.terms, setup, attendance, Facility(**own.series), own.books, rules, own.observed, own.pace)
+def _sfc(own: Equipment, setup: SfcSetup, attendance: Attendance, facility: Facility, rules: Rules) -> Sfc:
+    return Sfc(own.terms, setup, attendance, facility, own.books, rules, own.observed, own.pace)
 
 
 def _seated(
@@ -110,23 +118,42 @@ def _seated(
     parts: Parts,
 ) -> Seated:
     terms, books, attendance = own.terms, own.books, parts.attendance(setup.groups)
-    if isinstance(setup, GridSetup):
+    if isinstance(setup, GridSetup) and own.prices is None:
         prices = own.series["retail"], own.series["feed_in"]
         seat = Seat(terms, attendance, OwnTariffs(terms.calendar, *prices), keys, books, parts.computation)
         payouts = Payouts(seat, books)
         return Seated(BlindGrid(terms, setup, key, *prices, books, keys, seat, payouts), seat, payouts)
-    seat = Seat(terms, attendance, Tariffs(terms.calendar, keys.ring.tariff), keys, books, parts.computation)
+    seat = Seat(
+        terms, attendance, held_tariffs(terms, books, keys.ring.tariff), keys, books, parts.computation
+    )
+    if isinstance(setup, GridSetup):
+        assert own.prices
+        payouts = Payouts(seat, books)
+        return Seated(LiveGrid(terms, setup, key, own.prices, books, keys, seat, payouts), seat, payouts)
     if isinstance(setup, TrusteeSetup):
         return Seated(Trustee(terms, seat, books), seat, Billing(seat, books))
+    readings = None if "demand" in own.series else own.readings
+    facility = Facility(np.zeros(terms.calendar.slots)) if readings else Facility(**own.series)
+
+    def negotiate(market: Market, window: range) -> Negotiation:
+        if readings:
+            facility.demand[window.start : window.stop] = readings.declare(window)
+        return BlindSearch(market, window, seat)
+
     # Its peers repeat their outcomes.
-    rules = Rules(
-        partial(BlindSearch, seat=seat), repeatable=True, sales_need_tariff=True, tariff=keys.ring.tariff
-    )
-    return Seated(_sfc(own, setup, attendance, rules), seat, Billing(seat, books))
+    rules = Rules(negotiate, repeatable=True, sales_need_tariff=True, tariff=keys.ring.tariff)
+    return Seated(_sfc(own, setup, attendance, facility, rules), seat, Billing(seat, books))
+
+
+def household_of(own: Equipment) -> Household:
+    if own.readings is None:
+        return Household(**own.series)
+    nothing = np.broadcast_to(0.0, own.terms.calendar.slots)
+    return MeteredHousehold(nothing, nothing, nothing, **own.series, readings=own.readings)
 
 
 def _ru(own: Equipment, setup: RuSetup, key: X25519PrivateKey, parts: Parts) -> Machine:
-    terms, household, writer = own.terms, Household(**own.series), DirectWriter()
+    terms, household, writer = own.terms, household_of(own), DirectWriter()
     response = own.response
     responder = response if response is None or isinstance(response, Responder) else Responder(response)
     place = Place(own.me, terms, setup.grid_key, own.books, setup.group, terms.signed, own.keys)

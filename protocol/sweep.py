@@ -86,11 +86,10 @@ class Sweep:
         """What is allowed, or less if the arithmetic holds less."""
         return min(self.allowed, (1 << min(slot.offer_bits for slot in self.slots)) - 1)
 
-    def searched(self, demand: Sequence[float]) -> list[int]:
+    def searched(self, demand: Sequence[float], begun: int = 0) -> list[int]:
         """The positions of the slots that have room for a price, and a demand that the search can weigh."""
-        return [
-            at for at, slot in enumerate(self.slots) if slot.prices and 0 < demand[at] <= slot.most_demand
-        ]
+        slots = enumerate(self.slots[begun:], begun)
+        return [at for at, slot in slots if slot.prices and 0 < demand[at] <= slot.most_demand]
 
     def unsearchable(self, demand: Sequence[float]) -> list[int]:
         """The positions of those whose demand is too large for 64-bit arithmetic at their tariff."""

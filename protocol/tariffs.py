@@ -81,6 +81,10 @@ class Tariffs:
         retail, feed_in = np.array(self.over(range(first, int(slots.max()) + 1)))[:, slots - first] / PER_CENT
         return retail, feed_in
 
+    def unpriced(self, window: range) -> list[int]:
+        """The positions of the slots that have no tariff, as only a live market's can."""
+        return []
+
     def forget_before(self, index: int) -> None:
         for block in [block for block in self._blocks if block < index // BLOCK]:
             del self._blocks[block]

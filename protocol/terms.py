@@ -1,11 +1,13 @@
 """What enrolment pins in a party's folder. No message can change any of it."""
 
+import math
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from commonwatt.game.agreement import Agreement, PriceRule
 from commonwatt.game.cost import CostModel
+from commonwatt.game.forecast import lag_of
 from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.calendar import Calendar
 
@@ -24,6 +26,11 @@ A blind market has one group, which the SFC owes as a whole."""
 
 RETRIES = 10
 """How often a silent party is asked again within one timeout."""
+
+
+def lead_of(lead: float | None, calendar: Calendar) -> float:
+    """With its default."""
+    return lead or min(120.0, calendar.seconds / 2)
 
 
 class Pinned(BaseModel):
@@ -68,6 +75,18 @@ class Terms(_Agreed):
     signed: bool = False
     """Whether every message must prove its sender. Always so in a blind market."""
     currency: str | None = None
+    live: bool = False
+    """Whether the market follows the wall clock."""
+    lead: float | None = None
+    """How long before it starts a window is negotiated."""
+
+    @property
+    def lead_seconds(self) -> float:
+        return lead_of(self.lead, self.calendar)
+
+    @property
+    def lag(self) -> int:
+        return lag_of(self.lead, self.calendar.minutes)
 
     @property
     def hubs(self) -> tuple[str, ...]:
@@ -79,9 +98,18 @@ class Terms(_Agreed):
         return self.timeout / RETRIES
 
     @property
+    def keepalive(self) -> int:
+        return round(min(max(2 * self.timeout, 2), 600))
+
+    @property
+    def endurance(self) -> float:
+        """How long a party waits for the broker, or for one that it cannot do without."""
+        return math.inf if self.live else self.outage
+
+    @property
     def patience(self) -> float:
         """How long a party may be gone and still come back: an outage, and then a restart."""
-        return self.outage + self.startup
+        return self.endurance + self.startup
 
     def window_at(self, stamp: int) -> range | None:
         """The window that starts at exactly this time, if there is one."""

@@ -167,7 +167,7 @@ def _forecast(home: Household, view: View, slots: list[int]) -> dict[int, Array]
     """By slot, the kWh that it offered at each price of the sweep."""
     sweeps, terms = list(map(view.sweep, slots)), view.terms
     sizes, prices = np.array(list(map(len, sweeps)), np.int64), list(chain.from_iterable(sweeps))
-    outlook = Outlook.of(terms.calendar, terms.horizon, view.retail, view.feed_in)
+    outlook = Outlook.of(terms.calendar, terms.horizon, terms.lag, view.retail, view.feed_in)
     kwh = home.offers(np.repeat(slots, sizes), prices, outlook)
     return dict(zip(slots, np.split(kwh, np.cumsum(sizes)), strict=False))
 

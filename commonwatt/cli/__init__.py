@@ -28,6 +28,7 @@ COMMANDS = (
     "study",
     "enrol",
     "invite",
+    "meter",
     "join",
     "admit",
     "agent",

@@ -1,11 +1,13 @@
 """`commonwatt agent`."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from commonwatt.cli.check import warn_of_the_clock
 from commonwatt.cli.options import Brokers, Ca, Cert, Key, Pace
 from commonwatt.cli.terminal import plain, quoted
 from commonwatt.errors import InputError
@@ -45,6 +47,8 @@ def agent(
     from commonwatt.hosting.addresses import brokers_for
     from commonwatt.hosting.parties import parties_in, play
     from commonwatt.joining import pinning
+    from commonwatt.protocol.machine import Machine
+    from commonwatt.protocol.parties import machine_of
 
     if not 0 <= pace <= _MAX_PACE:
         raise InputError(f"pace should be from 0 to {_MAX_PACE} seconds, not {pace}")
@@ -65,19 +69,22 @@ def agent(
         print(describe_run(observe_run(folders[0], addresses, record=not no_trace).path))
         return
     observed = not no_trace and not fingerprint  # A joined market has no observer.
+    make: Callable[..., Machine] = machine_of
     opener = open_agent
     if any(getattr(party.setup, "behaviour", "honest") != "honest" for party in parties):
-        from commonwatt.experiments.parties import open_party
+        from commonwatt.experiments.parties import experimental_machine, open_party
 
-        opener = open_party
-    play(
-        folders,
-        addresses,
-        observed,
-        pace,
-        lambda text: print(plain(text), file=sys.stderr),
-        spread=not broker,
-        opener=opener,
-    )
+        make, opener = experimental_machine, open_party
+
+    def say(text: str) -> None:
+        print(plain(text), file=sys.stderr)
+
+    if parties[0].terms.live:
+        from commonwatt.live import agent as live
+
+        live.play(folders, addresses, observed, say, spread=not broker, make=make)
+    else:
+        warn_of_the_clock(parties[0].terms)
+        play(folders, addresses, observed, pace, say, spread=not broker, opener=opener)
     if fingerprint:
         print(f"The market has closed. Next: commonwatt statement {quoted(folders[0])}")

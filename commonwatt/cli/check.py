@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from commonwatt.game.arrays import Array
+    from commonwatt.protocol.terms import Terms
     from commonwatt.scenario.model import Scenario, Unit
     from commonwatt.series import Series
 
@@ -52,6 +53,13 @@ def check(
         print(f"\nwarning: {warning}")
 
 
+def warn_of_the_clock(terms: "Terms") -> None:
+    from commonwatt.scenario.terms import warning_of_the_clock
+
+    if warning := warning_of_the_clock(terms.calendar, terms.live):
+        print(f"warning: {warning}", file=sys.stderr)
+
+
 def warn_of_readings(readings: "Mapping[str, Series]") -> None:
     for place, series in readings.items():
         for warning in series.warnings:
@@ -74,6 +82,7 @@ def _range(values: "Array") -> str:
 
 
 def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
+    from commonwatt.protocol.terms import lead_of
     from commonwatt.scenario.terms import groups_of
 
     calendar, market = scenario.calendar, scenario.market
@@ -99,6 +108,8 @@ def _settings(scenario: "Scenario") -> list[tuple[str, str]]:
         ("SFC", f"demand {scenario.demand.sum():,.2f} kWh in all{own}, {scenario.behaviour}"),
     ]
     rows += [(party.capitalize(), behaviour) for party, behaviour in scenario.cheats.items()]
+    if scenario.live:
+        rows.append(("Live", f"each window opens {lead_of(market.lead, calendar):g} s ahead, once enrolled"))
     if battery := scenario.battery:
         rows.append(("Battery", f"{battery.capacity:g} kWh, {battery.power:g} kW, {battery.policy} policy"))
     return [*rows, ("RUs", f"{len(scenario.rus):,}{groups}")]

@@ -39,6 +39,7 @@ def enrol(
     from commonwatt.hosting.containers import checkout
     from commonwatt.scenario.loader import load
     from commonwatt.scenario.model import warning_of_no_trade
+    from commonwatt.scenario.terms import warning_of_the_clock
 
     if pack < 1:
         raise InputError(f"--pack: should be 1 or more, not {pack}")
@@ -50,7 +51,8 @@ def enrol(
         warnings.append(f"the compose file has over {_MANY_CONTAINERS} containers; --pack makes them fewer")
     if search == "probe" and loaded.market.offers == "blind":
         warnings.append("--search has no effect: a blind market always sweeps")
-    for warning in filter(None, [*warnings, warning_of_no_trade(loaded), warning_about(brokers)]):
+    timing = warning_of_the_clock(loaded.calendar, loaded.live)
+    for warning in filter(None, [*warnings, timing, warning_of_no_trade(loaded), warning_about(brokers)]):
         print(plain(f"warning: {warning}"), file=sys.stderr)
     try:
         with phases() as report:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from commonwatt.cli.check import warn_of_the_clock
 from commonwatt.cli.terminal import plain, quoted, table
 
 
@@ -44,6 +45,7 @@ def invite(
             f"warning: a home could offer any amount, and take all of the SFC's purchase; {advice}",
             file=sys.stderr,
         )
+    warn_of_the_clock(community.terms)
     steps = [
         ("Each party", "commonwatt join invitation.json --as NAME --data FILE --out DIR"),
         ("Then you", f"commonwatt admit {quoted(out)} REQUEST..."),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.crypto.keys import Keys
 from commonwatt.protocol.crypto.sharing import Pad, Program, Session, Step, Words
 from commonwatt.protocol.crypto.signing import award_digest, endorse
@@ -32,6 +31,7 @@ from commonwatt.protocol.sizes import award_for
 from commonwatt.protocol.sweep import Sweep
 from commonwatt.protocol.three.computation import Computation
 from commonwatt.protocol.topics import from_base64, to_base64
+from commonwatt.protocol.wrapper import Wrapper
 
 
 def machine(behaviour: str, own: Equipment, parts: Parts) -> Machine:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from commonwatt.experiments.wrapper import Wrapper
 from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import STILL_OPEN, Ask, Award, Message, Price, Relay, Reminder, Status
 from commonwatt.protocol.terms import Groups, Terms
+from commonwatt.protocol.wrapper import Wrapper
 from commonwatt.scenario.faults import Faults
 
 

@@ -13,6 +13,7 @@ from commonwatt.experiments.dishonest_sfc import ROUNDS_OF
 from commonwatt.experiments.faulty import FaultyAgent
 from commonwatt.experiments.offline import Offline, PlannedAttendance
 from commonwatt.experiments.recorder import Recorder
+from commonwatt.protocol.live.clocked import by_the_clock
 from commonwatt.protocol.machine import Follower, Machine
 from commonwatt.protocol.observer import Observer
 from commonwatt.protocol.parties import Equipment, Parts, machine_of
@@ -34,7 +35,7 @@ def open_party(
 ) -> Agent:
     """Like `open_agent`, with the `behaviour` that the folder names, and with an RU's own `response`."""
     own, login, store = equip(path, durable=durable, observed=observed, pace=pace, response=response)
-    machine = experimental_machine(own, faults or _NO_FAULTS)
+    machine = by_the_clock(experimental_machine(own, faults or _NO_FAULTS))
     if faults and faults.touch_messages:
         return FaultyAgent(machine, login, store, own.rus, own.keys, faults)
     return Agent(machine, login, store, own.rus, own.keys)
@@ -52,7 +53,7 @@ def injected(agent: Agent) -> Counter[str]:
     return agent.injected if isinstance(agent, FaultyAgent) else Counter()
 
 
-def experimental_machine(own: Equipment, faults: Faults) -> Machine:
+def experimental_machine(own: Equipment, faults: Faults = _NO_FAULTS) -> Machine:
     parts, behaviour = Parts(), getattr(own.setup, "behaviour", "honest")
     if faults.offline:
         parts = parts._replace(attendance=partial(PlannedAttendance, faults=faults, terms=own.terms))

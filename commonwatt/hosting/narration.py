@@ -107,8 +107,9 @@ class Narrator:
         match message:
             case m.Tariff():
                 span = f"retail {self._span(message.retail)}, feed-in {self._span(message.feed_in)}"
-                return f"tariff from {self.when(message.start)}: {span}{self._cents}/kWh"
-            case m.STILL_OPEN:
+                lacking = f"; NONE for {counted(len(message.unpriced), 'slot')}" if message.unpriced else ""
+                return f"tariff from {self.when(message.start)}: {span}{self._cents}/kWh{lacking}"
+            case m.Call(phase="opening", only=()):
                 return "the market is still open"
             case m.Call():
                 return f"the market is {message.phase}{self._only(message.only)}"
@@ -234,6 +235,8 @@ class Narrator:
         if traded:
             offered = self._kwh(sum(outcome.supply_kwh))
             what = f"{offered} kWh offered at {self._span(traded)}{self._cents}/kWh"
+        if outcome.missed:
+            what += f"; MISSED {counted(outcome.missed, 'slot')} that had begun"
         named = f" that NAMES {_some([*map(self.name, outcome.culprits)])}" if outcome.culprits else ""
         return f"{self._at(outcome.slots)}OPENS: {what}" + (", after a range check" * outcome.checked) + named
 

@@ -1,8 +1,9 @@
 """What each party's statement holds, as in its JSON. Money is in cents, and prices in cents per kWh."""
 
+from collections.abc import Sequence
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, SerializeAsAny
 
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.terms import Offers, Role
@@ -23,6 +24,7 @@ class Statement(BaseModel):
     abandoned_attempts: int = 0
     failed_checks: int = 0
     """Of a blind market's searches, and of any bills that this party helped to compute."""
+    live: bool = Field(default=False, exclude=True)
     calendar: Calendar = Field(exclude=True)
     by_slot: dict[str, list[float | None]] = Field(exclude=True)
     """Each column has a value for each settled slot."""
@@ -61,6 +63,21 @@ class RuStatement(Statement):
     """Every message that left the home, by kind."""
 
 
+class Metered(BaseModel):
+    """Each list holds the starts of settled slots that have ended."""
+
+    no_reading: list[str]
+    estimated: list[str]
+    """Filled by a counter that came back."""
+    measured_kwh: float
+    """A home's export, or the SFC's demand less its generation."""
+
+
+class MeteredRuStatement(Metered, RuStatement):
+    unmeasured_kwh: float
+    """Sold in slots that have no reading, or have not ended. The shortfall and the gains leave those out."""
+
+
 class SfcTotals(BaseModel):
     demand_kwh: float
     bought_kwh: float
@@ -85,6 +102,21 @@ class SfcStatement(SfcTotals, Statement):
     """Those that an RU was missing from, or refused."""
     min_sellers: int | None = Field(exclude=True)
     months: list[SfcMonth]
+
+
+class LiveSfcStatement(SfcStatement):
+    missed: list[str]
+    """The start of each slot that began before it could be traded."""
+    no_tariff: list[str]
+    """What it drew in these slots is in no cost."""
+
+
+class MeteredSfcStatement(Metered, LiveSfcStatement):
+    """Its demand, grid energy and costs are as measured, and as declared where there is no reading."""
+
+    declared_kwh: float
+    imbalance_cost: float
+    """What `cost` is above the cost as it was cleared."""
 
 
 class Payment(BaseModel):
@@ -130,6 +162,13 @@ class Opened(BaseModel):
     rus_left_out: int
 
 
+class LiveOpened(Opened):
+    retail: float | None
+    feed_in: float | None
+    """As the grid announced them. None where it had no tariff."""
+    missed: bool
+
+
 class LeftOut(BaseModel):
     ru: str
     reason: str
@@ -142,6 +181,6 @@ class RangeCheck(BaseModel):
 
 
 class TrusteeStatement(Statement):
-    opened: list[Opened]
+    opened: Sequence[SerializeAsAny[Opened]]
     left_out: list[LeftOut]
     checks: list[RangeCheck]

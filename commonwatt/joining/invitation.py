@@ -59,11 +59,12 @@ class Community:
         waits = {"timeout": self.terms.timeout, "startup": self.terms.startup}
         # These are left out at their defaults, so that invitations from before they existed keep their digest.
         usual = {key for key in GAME._fields if getattr(self.market, key) == getattr(GAME, key)}
-        usual |= set() if self.market.max_offer else {"max_offer"}
+        usual |= {key for key in ("max_offer", "lead") if getattr(self.market, key) is None}
+        live = {"live": True} if self.terms.live else {}
         terms = {
             "name": self.name,
             **({"currency": self.terms.currency} if self.terms.currency else {}),
-            "time": calendar.model_dump() | {"start": calendar.local(0).isoformat()},
+            "time": calendar.model_dump() | {"start": calendar.local(0).isoformat()} | live,
             "market": self.market.model_dump(exclude=usual) | waits,
             "ru": [home.model_dump(exclude_none=True) for home in self.homes],
         }
@@ -138,7 +139,7 @@ def invite(terms: Path, out: Path, brokers: Sequence[Address]) -> Community:
     if isinstance(market := document.setdefault("market", {}), dict):
         market.setdefault("offers", "blind")
     community = _checked(document, brokers, None, problems)
-    if market.get("horizon") == "auto":
+    if market.get("horizon") == "auto" and not community.terms.live:
         log.warning(
             'warning: horizon = "auto" is 1 here, since the tariff and the battery are not public; '
             "for a faster market, set a number such as 24"
@@ -182,7 +183,7 @@ def _checked(
     problems.raise_any()
     assert calendar and market
     name = top.name or "community"
-    terms = terms_of(name, calendar, market, members.count, top.currency, signed=True)
+    terms = terms_of(name, calendar, market, members.count, top.currency, signed=True, live=top.live)
     terms = terms.model_copy(update={"community": community or terms.community})
     names = {ru: name for table in named for ru, name in table.items()}
     return Community(name, market, terms, homes, names, tuple(brokers))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime, time
+from datetime import UTC, datetime, time
 from itertools import groupby, takewhile
 from operator import attrgetter
 from pathlib import Path
@@ -15,6 +15,11 @@ from commonwatt.errors import InputError
 from commonwatt.joining.figures import (
     Dispute,
     GridStatement,
+    LiveOpened,
+    LiveSfcStatement,
+    Metered,
+    MeteredRuStatement,
+    MeteredSfcStatement,
     Opened,
     Payment,
     RuMonth,
@@ -29,6 +34,7 @@ from commonwatt.joining.files import writing
 from commonwatt.money import Money
 from commonwatt.output import atomic, write_csv
 from commonwatt.protocol.bills import FEWEST_TRADES
+from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.terms import Offers, Role
 from commonwatt.words import counted
 
@@ -72,6 +78,8 @@ def title(s: Statement) -> str:
 def preamble(s: Statement) -> Iterator[str]:
     progress = "all settled" if s.settled_slots == s.slots else f"of which {s.settled_slots:,} settled so far"
     yield f"{s.community}: {s.offers} offers, {counted(s.slots, 'slot')}, {progress}."
+    if not s.live and s.calendar.local(s.settled_slots) > datetime.now(UTC) and s.settled_slots:
+        yield "This is only a simulation: the market is not live, and has settled slots that lie in the future."
     if s.fingerprint:
         yield f"Roster fingerprint: {s.fingerprint}"
     if s.dropped:
@@ -87,9 +95,10 @@ def sections(s: Statement) -> list[Section]:
     money = Money(s.currency)
     match s:
         case RuStatement():
-            return _ru(s, money)
+            sales, left = _ru(s, money)
+            return [sales, *_meter(s, money), left]
         case SfcStatement():
-            return _sfc(s, money)
+            return _sfc(s, money) + _meter(s, money)
         case GridStatement():
             return _grid(s, money)
     assert isinstance(s, TrusteeStatement)
@@ -98,6 +107,47 @@ def sections(s: Statement) -> list[Section]:
 
 def _shown(value: float | None, show: Callable[[float], str] = "{:z,.2f}".format) -> str:
     return "-" if value is None else show(value)
+
+
+def _spans(starts: Sequence[str], calendar: Calendar) -> Iterator[tuple[str, str, int]]:
+    """Each run of slots that follow one another: its start, its end and its length."""
+    slots = [
+        (int(datetime.fromisoformat(each).timestamp()) - calendar.start) // calendar.seconds
+        for each in starts
+    ]
+    for _, group in groupby(enumerate(slots), lambda pair: pair[1] - pair[0]):
+        run = [slot for _, slot in group]
+        yield (
+            f"{calendar.local(run[0]):%Y-%m-%d %H:%M}",
+            f"{calendar.local(run[-1] + 1):%Y-%m-%d %H:%M}",
+            len(run),
+        )
+
+
+def _meter(s: Statement, money: Money) -> list[Section]:
+    if not isinstance(s, Metered):
+        return []
+    notes = [f"It showed {s.measured_kwh:,.2f} kWh {'exported' if s.role == 'ru' else 'of demand'}."]
+    if isinstance(s, MeteredSfcStatement):
+        effect = f"{'added' if s.imbalance_cost >= 0 else 'took'} {money.amount(abs(s.imbalance_cost))}"
+        notes.append(
+            f"The SFC declared {s.declared_kwh:,.2f} kWh. Settling the difference at the grid's prices {effect} "
+            f"{'to' if s.imbalance_cost >= 0 else 'off'} its cost. A slot with no reading counts as declared."
+        )
+    if isinstance(s, MeteredRuStatement) and s.unmeasured_kwh:
+        notes.append(
+            f"{s.unmeasured_kwh:,.2f} kWh was sold in slots that have no reading, or have not ended. "
+            "The shortfall and the gains leave those out."
+        )
+    notes.append(
+        f"No reading in {counted(len(s.no_reading), 'slot')}." if s.no_reading else "No reading is lacking."
+    )
+    if s.estimated:
+        notes.append("An estimate is an even share of what a counter rose by while it was silent.")
+    kinds = {"no reading": s.no_reading, "estimated": s.estimated}
+    spans = sorted((*span, kind) for kind, starts in kinds.items() for span in _spans(starts, s.calendar))
+    rows = [(kind, first, end, f"{slots:,}") for first, end, slots, kind in spans]
+    return [Section("Meter", [("Slots", "from", "to", "count"), *rows] if rows else (), notes, words=3)]
 
 
 def _ru(s: RuStatement, money: Money) -> list[Section]:
@@ -119,7 +169,7 @@ def _ru(s: RuStatement, money: Money) -> list[Section]:
         notes.append(f"Each month's payment is rounded, which makes {money.amount(payable)} in all.")
     if any(each.invoice == "carried over" for each in s.months):
         notes.append(_CARRIED)
-    if s.gain is not None:
+    if s.gain is not None and not isinstance(s, Metered):
         fared = "Lost {} against" if money.payable(s.gain) < 0 else "Gained {} over"
         notes.append(
             f"{fared.format(money.amount(abs(s.gain)))} selling to the grid alone, with comfort counted in."
@@ -170,6 +220,13 @@ def _sfc(s: SfcStatement, money: Money) -> list[Section]:
         )
     if s.missed_slots:
         notes.append(f"An RU was missing, or refused, in {counted(s.missed_slots, 'slot')}.")
+    if isinstance(s, LiveSfcStatement) and s.missed:
+        notes.append(f"Missed {counted(len(s.missed), 'slot')} that had begun, the first at {s.missed[0]}.")
+    if isinstance(s, LiveSfcStatement) and s.no_tariff:
+        notes.append(
+            f"The grid had no tariff for {counted(len(s.no_tariff), 'slot')}, the first at {s.no_tariff[0]}. "
+            "Those had no trade, and what was drawn in them is in no cost."
+        )
     if s.unsearchable:
         notes.append(
             f"No trade in {counted(len(s.unsearchable), 'slot')}, the first at {s.unsearchable[0]}: "
@@ -202,8 +259,11 @@ def _grid(s: GridStatement, money: Money) -> list[Section]:
     if money.payable(s.to_pay) != s.payable:
         notes.append(f"Each payment is rounded. Before that, they come to {money.amount(s.to_pay)}.")
     if any(each.status == "waiting" for each in s.payments):
+        ended = "its last slot has ended, and " * s.live
         waits = "An invoice waits until its group's can be checked against what the SFC owes."
-        notes.append("A bill waits until the three have computed it." if s.offers == "blind" else waits)
+        notes.append(
+            f"A bill waits until {ended}the three have computed it." if s.offers == "blind" else waits
+        )
     if any(each.status == "carried over" for each in s.payments):
         notes.append(_CARRIED)
     notes += [
@@ -253,10 +313,32 @@ def _trustee(s: TrusteeStatement, money: Money) -> list[Section]:
     ]
     return [
         Section("What was opened", months, ["One price and one total a slot: the CSV lists each.", *checks]),
+        *_tariff([each for each in s.opened if isinstance(each, LiveOpened)], money),
         Section(
             "Left out", [("RU", "why", "slots"), *absent] if absent else (), () if absent else ["Nobody."], 2
         ),
     ]
+
+
+def _tariff(opened: list[LiveOpened], money: Money) -> list[Section]:
+    months = [("Month", "retail", "feed-in", "slots with none", "slots missed")]
+    for month, group in groupby(opened, lambda each: each.start[:7]):
+        slots = list(group)
+        known = [(each.retail, each.feed_in) for each in slots if each.retail is not None]
+        retail, feed_in = (
+            (money.prices(min(each), max(each)) for each in zip(*known, strict=True)) if known else "--"
+        )
+        months.append(
+            (
+                month,
+                retail,
+                feed_in,
+                f"{len(slots) - len(known):,}",
+                f"{sum(each.missed for each in slots):,}",
+            )
+        )
+    note = "As the grid announced it. Nothing pins it in advance, so check the CSV against the supplier's prices."
+    return [Section("Tariff", months, [note], words=3)] if opened else []
 
 
 def _chart_by_month(s: RuStatement) -> page.Chart:
@@ -314,7 +396,7 @@ def write_rows(s: Statement, path: Path) -> None:
         model, rows = Payment, s.payments
     else:
         assert isinstance(s, TrusteeStatement)
-        model, rows = Opened, s.opened
+        model, rows = LiveOpened if s.live else Opened, s.opened
     columns = [name for name in model.model_fields if name != "payable"]  # The rows hold exact cents.
     _replaceable(path, ",".join(name for name in columns if name not in _LATER_COLUMNS))
     with writing(path):

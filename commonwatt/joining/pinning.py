@@ -21,9 +21,10 @@ from commonwatt.errors import InputError
 from commonwatt.game.ru import blurred
 from commonwatt.hosting.parties import as_bad_input
 from commonwatt.joining import files
+from commonwatt.joining.data import Unpinned
 from commonwatt.joining.files import Invitation, RosterFile
 from commonwatt.joining.invitation import Community, community_of
-from commonwatt.joining.request import SECRETS, UNPINNED, Unpinned, mean_feed_in, tariff_digest
+from commonwatt.joining.request import SECRETS, UNPINNED, tariff_digest
 from commonwatt.joining.roster import JoinedRoster, fingerprint, read_roster
 from commonwatt.output import atomic
 from commonwatt.protocol.roster import PublicKeys
@@ -90,7 +91,7 @@ class _Offered:
         if problems := list(self._objections(folder, own, secrets)):
             lines = (f"{self.path}: {problem}" for problem in problems[:_DIFFERENCES_SHOWN])
             raise InputError(*lines, f"{folder}: nothing is pinned; ask the organiser for the right roster")
-        if self.roster.terms.blind and not self.roster.tariff:
+        if self.roster.terms.blind and not (self.roster.tariff or self.roster.terms.live):
             log.warning("warning: %s holds no digest of the tariff, so the grid can announce any", self.path)
         setup: dict[str, object] = {"battery": own.battery} if own.battery else {}
         if own.behaviour != "honest":
@@ -109,7 +110,7 @@ class _Offered:
             yield f"has no place for {own.party!r}"
         elif self.roster.keys[own.party] != _public(secrets, folder):
             yield f"its key for {self.community.label(own.party)} is not the one that {folder} made"
-        mean = mean_feed_in(own.inputs, self.roster.terms.calendar.slots) if own.party == GRID else None
+        mean = own.mean_feed_in(self.roster.terms.calendar.slots) if own.party == GRID else None
         if mean not in (None, self.roster.mean_feed_in):
             yield f"its mean_feed_in is {self.roster.mean_feed_in}, but that of {folder} is {mean}"
         if own.party == GRID and self.roster.tariff not in (
@@ -119,7 +120,7 @@ class _Offered:
             yield f"its tariff is not the one that {folder} joined with"
 
     def _inputs(self, folder: Path, own: Unpinned, secrets: Secrets) -> Inputs:
-        if own.party not in self.roster.names:
+        if own.party not in self.roster.names or own.inputs.metering:
             return own.inputs
         home = tables.Home.model_construct(
             essential_share=own.essential_share, reference_price=own.reference_price

@@ -62,6 +62,8 @@ def read_roster(path: Path) -> tuple[RosterFile, Community, JoinedRoster]:
         x509.load_pem_x509_certificate(file.ca.encode("ascii"))
     except (ValueError, x509.InvalidVersion):
         problems.append("damaged: ca is not a certificate")
+    if file.tariff and community.terms.live:
+        problems.append("damaged: a live market's roster has no tariff")
     if problems:
         raise InputError(*(f"{path}: {problem}" for problem in problems))
     return file, community, roster_of(community, file.keys, file.mean_feed_in, file.tariff)
@@ -148,8 +150,8 @@ def _objection(community: Community, request: Request) -> str | None:
         return f"foreign: {request.party!r} is not invited"
     if (request.party == GRID) != (request.mean_feed_in is not None):
         return "damaged: the grid's request, and no other, has a mean_feed_in"
-    if request.tariff and not (request.party == GRID and community.terms.blind):
-        return "damaged: only the request of a blind market's grid has a tariff"
+    if request.tariff and (community.terms.live or not (request.party == GRID and community.terms.blind)):
+        return "damaged: only the request of a blind market's grid has a tariff, unless the market is live"
     try:
         check_login(community.login(request.party), request.password_hash, len(community.brokers))
     except ValueError as error:

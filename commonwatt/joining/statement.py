@@ -1,8 +1,9 @@
 """One party's account of the market, from its own folder alone."""
 
 import math
+import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from commonwatt.agents.folder import STORE, Folder, Inputs, Party
 from commonwatt.agents.store import reading
 from commonwatt.errors import InputError
 from commonwatt.game.arrays import Array
+from commonwatt.game.cost import grid_cost
 from commonwatt.game.ru import outcome
 from commonwatt.hosting.parties import as_bad_input, parties_in
 from commonwatt.joining import pinning
@@ -20,6 +22,10 @@ from commonwatt.joining.figures import (
     Dispute,
     GridStatement,
     LeftOut,
+    LiveOpened,
+    LiveSfcStatement,
+    MeteredRuStatement,
+    MeteredSfcStatement,
     Opened,
     Payment,
     RangeCheck,
@@ -39,6 +45,7 @@ from commonwatt.protocol.bills import Periods
 from commonwatt.protocol.books import Shelf
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.grid.clearing import Accounts
+from commonwatt.protocol.live.readings import read_so_far
 from commonwatt.protocol.messages import Trouble
 from commonwatt.protocol.ru.household import Household
 from commonwatt.protocol.ru.sales import sales_in
@@ -105,6 +112,7 @@ class _Reader:
             "slots": self._calendar.slots,
             "settled_slots": settled,
             "dropped": {why: times for why, times in self._tally.dropped.items() if why != "stale"},
+            "live": party.terms.live,
             "calendar": self._calendar,
             "by_slot": {key: list(map(_known, values.tolist())) for key, values in columns.items()},
         }
@@ -115,19 +123,38 @@ class _Reader:
             if slots.start < settled:
                 yield month, slice(slots.start, slots.stop)
 
+    def _starts(self, slots: Iterable[int]) -> list[str]:
+        return [self._calendar.local(slot).isoformat() for slot in slots]
+
+    def _measured(self, settled: int) -> tuple[Array, dict[str, Any]]:
+        """Each slot's reading or NaN, and what a statement says of them."""
+        kwh, estimated = read_so_far(self.books, settled)
+        ended = max(int(time.time() - self._calendar.start) // self._calendar.seconds, 0)
+        return kwh, {
+            "no_reading": self._starts(np.flatnonzero(np.isnan(kwh[:ended])).tolist()),
+            "estimated": self._starts(estimated),
+            "measured_kwh": float(np.nansum(kwh)),
+        }
+
     def ru(self) -> RuStatement:
         sales = sales_in(self.books)
         settled = len(sales.prices)
-        series = self.inputs.arrays(self._calendar.slots)
-        home = Household(**{key: values[:settled] for key, values in series.items()})
         # Without a trade nothing is gained, whatever the feed-in price was.
         export = np.where(np.isnan(sales.prices), 0.0, sales.feed_in)
-        spare = home.spare(sales.prices, getattr(self.party.setup, "behaviour", "honest"))
-        own, sold = (home.k, home.generation, home.essential), (sales.prices, sales.offered, sales.shares)
-        fared = outcome(*own, export, *sold, spare, sales.retail)
-        amounts = {
-            key: getattr(fared, key) for key in ("sold_kwh", "revenue", "gain", "cash_gain", "shortfall_kwh")
-        }
+        sold, keys = (sales.prices, sales.offered, sales.shares), ("gain", "cash_gain", "shortfall_kwh")
+        if self.inputs.metering:
+            spare, metered = self._measured(settled)
+            fared = outcome(0.0, np.nan_to_num(spare), 0.0, export, *sold, spare, sales.retail)
+            unknown = np.isnan(spare) & (fared.sold_kwh > 0)
+            fared = fared._replace(gain=fared.cash_gain)  # It has no k to value its comfort by.
+            fared = fared._replace(**{key: np.where(unknown, np.nan, getattr(fared, key)) for key in keys})
+        else:
+            series = self.inputs.arrays(self._calendar.slots)
+            home = Household(**{key: values[:settled] for key, values in series.items()})
+            lacks = home.spare(sales.prices, getattr(self.party.setup, "behaviour", "honest"))
+            fared = outcome(home.k, home.generation, home.essential, export, *sold, lacks, sales.retail)
+        amounts = {key: getattr(fared, key) for key in ("sold_kwh", "revenue", *keys)}
+        add_up = np.nansum if self.inputs.metering else np.sum
         names, periods = list(self._calendar.months()), Periods(self._calendar)
         bills = {
             names[number]: bill.cents
@@ -144,7 +171,7 @@ class _Reader:
             return "received" if month in received else "not due" if span.stop > settled else "not received"
 
         def totals(span: slice) -> dict[str, Any]:
-            sums = {key: float(values[span].sum()) for key, values in amounts.items()}
+            sums = {key: float(add_up(values[span])) for key, values in amounts.items()}
             sums["mean_price"] = sums["revenue"] / sums["sold_kwh"] if sums["sold_kwh"] else math.nan
             return {key: _known(value) for key, value in sums.items()}
 
@@ -153,14 +180,15 @@ class _Reader:
             for month, span in self._months(settled)
         ]
         columns = {"price": sales.prices, "feed_in": sales.feed_in, "offered_kwh": sales.offered}
-        return RuStatement(
-            **self._common(settled, **columns, **amounts, retail=sales.retail),
-            **totals(slice(None)),
-            months=months,
-            left_out_slots=sales.left_out_slots,
-            offered_slots=sales.answered_slots,
-            sent=self._tally.kinds,
+        columns |= (
+            amounts | {"retail": sales.retail} | ({"export_kwh": spare} if self.inputs.metering else {})
         )
+        fields = self._common(settled, **columns) | totals(slice(None))
+        fields |= {"left_out_slots": sales.left_out_slots, "offered_slots": sales.answered_slots}
+        fields |= {"months": months, "sent": self._tally.kinds}
+        if not self.inputs.metering:
+            return RuStatement(**fields)
+        return MeteredRuStatement(**fields, **metered, unmeasured_kwh=float(fared.sold_kwh[unknown].sum()))
 
     def sfc(self) -> SfcStatement:
         rows = [row for _, window in tables.WINDOWS.scan(self.books) for row in window.result.rows]
@@ -170,21 +198,55 @@ class _Reader:
         columns["paid_to_rus"] = np.nan_to_num(price) * columns["bought_kwh"]
         columns["generation_kwh"] = np.array([row.generation_kwh or 0.0 for row in rows], float)
         columns["fees"] = self.party.terms.fee * columns["bought_kwh"]
+        live: dict[str, Any] = {
+            key: self._starts(at for at, row in enumerate(rows) if row.missed == why)
+            for key, why in (("missed", "late"), ("no_tariff", "no tariff"))
+        }
+        beside = {}
+        if self.inputs.metering:
+            measured, said = self._measured(len(rows))
+            beside = {"declared_kwh": columns["demand_kwh"], "measured_kwh": measured}
+            settled = self._as_measured(columns, measured)
+            live |= said | {"declared_kwh": math.fsum(columns["demand_kwh"])}
+            live["imbalance_cost"] = math.fsum(settled["cost"] - columns["cost"])
+            columns |= settled
+        kind = MeteredSfcStatement if beside else LiveSfcStatement if self.party.terms.live else SfcStatement
 
         def totals(span: slice) -> dict[str, Any]:
             return {key: math.fsum(values[span]) for key, values in columns.items()}
 
-        return SfcStatement(
-            **self._common(len(rows), price=price, **columns),
+        return kind(
+            **self._common(len(rows), price=price, **columns, **beside),
+            **(live if self.party.terms.live else {}),
             **totals(slice(None)),
             degraded_slots=sum(row.degraded for row in rows),
-            unsearchable=[
-                self._calendar.local(at).isoformat() for at, row in enumerate(rows) if row.unsearchable
-            ],
-            missed_slots=sum(bool(row.left_out) if row.unsearchable else row.degraded for row in rows),
+            unsearchable=self._starts(at for at, row in enumerate(rows) if row.unsearchable),
+            missed_slots=sum(
+                bool(row.left_out) if row.unsearchable or row.missed else row.degraded for row in rows
+            ),
             min_sellers=blind.min_sellers if (blind := self.party.terms.blind) else None,
             months=[SfcMonth(month=month, **totals(span)) for month, span in self._months(len(rows))],
         )
+
+    def _tariff(self, slots: int) -> Array:
+        """A live market's retail and feed-in, in cents, with NaN where the grid had none."""
+        prices = np.full((2, self._calendar.slots), np.nan)
+        for first, row in tables.TARIFFS.scan(self.books):
+            prices[:, first : first + len(row.retail)] = row.retail, row.feed_in
+            prices[:, [first + at for at in row.unpriced]] = np.nan
+        return np.asarray(prices[:, :slots] / PER_CENT)
+
+    def _as_measured(self, cleared: Mapping[str, Array], measured: Array) -> dict[str, Array]:
+        """The SFC takes what it bought. It draws the rest of its true demand from the grid, or exports what is over."""
+        retail, feed_in = np.nan_to_num(self._tariff(len(measured)))
+        rest = measured - cleared["bought_kwh"]
+        settled = {
+            "demand_kwh": measured,
+            "grid_kwh": rest,
+            "cost": cleared["paid_to_rus"] + cleared["fees"] + grid_cost(rest, retail, feed_in),
+            "baseline_cost": grid_cost(measured, retail, feed_in),
+        }
+        return {key: np.where(np.isnan(measured), cleared[key], values) for key, values in settled.items()}
 
     def grid(self) -> GridStatement:
         assert isinstance(self.party.setup, GridSetup)
@@ -239,6 +301,7 @@ class _Reader:
     def trustee(self) -> TrusteeStatement:
         opened: list[Opened] = []
         left_out: dict[str, Counter[str]] = defaultdict(Counter)
+        missed: set[int] = set()
         for first, each in tables.OUTCOMES.scan(self.books):
             slots = zip(each.prices, each.supply_kwh, each.demand_kwh, strict=True)
             opened += [
@@ -251,9 +314,18 @@ class _Reader:
                 )
                 for slot, (price, supply, demand) in enumerate(slots, first)
             ]
+            missed.update(range(first, first + (each.missed or 0)))
             for ru, reason in each.left_out.items():
                 left_out[ru][reason] += len(each.slots)
-        keys = ("price", "supply_kwh", "demand_kwh")
+        keys = ["price", "supply_kwh", "demand_kwh"]
+        if self.party.terms.live:
+            keys += ["retail", "feed_in"]
+            opened = [
+                LiveOpened(**dict(row), retail=_known(retail), feed_in=_known(feed_in), missed=slot in missed)
+                for slot, (row, retail, feed_in) in enumerate(
+                    zip(opened, *self._tariff(len(opened)), strict=True)
+                )
+            ]
         columns = {key: np.array([getattr(each, key) for each in opened], float) for key in keys}
         return TrusteeStatement(
             **self._common(len(opened), **columns),

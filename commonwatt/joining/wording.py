@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+from commonwatt.joining.data import Data
 from commonwatt.joining.invitation import Community
-from commonwatt.joining.request import Unpinned
+from commonwatt.live.tariff import KEYS
+from commonwatt.live.trial import known_prices
 from commonwatt.money import Money
-from commonwatt.protocol.terms import Offers, Role
+from commonwatt.protocol.live.readings import Metering
+from commonwatt.protocol.terms import Offers, Role, Terms
 from commonwatt.scenario.tables import Market
 from commonwatt.scenario.terms import search_of
 from commonwatt.words import counted
@@ -62,13 +65,25 @@ def terms_in_words(community: Community) -> list[tuple[str, str]]:
         ("Homes", f"{len(names):,}: {', '.join(names[:_NAMES_SHOWN])}{more}"),
         *(("" if line else "Offers", text) for line, text in enumerate(offers)),
         *(("" if line else "Price", text) for line, text in enumerate(_price(market, money))),
-        (
-            "Waiting",
-            f"Up to {terms.startup:g} s for everyone at the start, {terms.timeout:g} s for a silent home,",
-        ),
-        ("", f"and {terms.outage:g} s for a lost broker."),
+        *_timing(terms),
         ("Broker", ", ".join(map(str, community.brokers))),
     ]
+
+
+def _timing(terms: Terms) -> Iterator[tuple[str, str]]:
+    if terms.live:
+        yield (
+            "Live",
+            f"Each window is negotiated {terms.lead_seconds:g} s before it starts, and a sale is firm.",
+        )
+        yield "", "A slot that has begun is never traded. The grid is trusted for the tariff."
+        yield "Waiting", f"Up to {terms.timeout:g} s for a silent home, and without limit for the broker."
+    else:
+        yield (
+            "Waiting",
+            f"Up to {terms.startup:g} s for everyone at the start, {terms.timeout:g} s for a silent home,",
+        )
+        yield "", f"and {terms.outage:g} s for a lost broker."
 
 
 def _price(market: Market, money: Money) -> Iterator[str]:
@@ -86,8 +101,28 @@ def _price(market: Market, money: Money) -> Iterator[str]:
         yield f"It pays the grid a fee of {money.price(market.fee)} on that."
 
 
-def data_in_words(community: Community, own: Unpinned) -> list[tuple[str, str]]:
+def _history(metering: Metering, terms: Terms) -> str:
+    if not metering.earlier:
+        return "None yet, so you trade nothing until your agent has measured for a day."
+    days = len(metering.earlier) * terms.calendar.hours / 24
+    return (
+        f"{days:,.1f} days, with {sum(each.kwh for each in metering.earlier.values()) / days:,.2f} kWh a day."
+    )
+
+
+def data_in_words(community: Community, data: Data) -> list[tuple[str, str]]:
+    own, terms = data.own, community.terms
     rows = [(community.names.get(own.party, own.party), _PARTS[community.roles[own.party]])]
+    if premises := data.premises:
+        for key, channels in premises.quantities.items():
+            rows.append((key, " + ".join(f"{each.label} ({each.unit})" for each in channels)))
+        rows.append(
+            ("meter", f"{premises.address}" + ", with sensors for Home Assistant" * premises.home_assistant)
+        )
+    if (metering := own.inputs.metering) and own.inputs.series.keys() <= {"history_days"}:
+        rows.append(("history", _history(metering, terms)))
+    for key, prices in zip(KEYS, () if data.prices is None else data.prices, strict=False):
+        rows.append((key, known_prices(prices, terms.calendar, Money(terms.currency))))
     for key, values in own.inputs.arrays(community.terms.calendar.slots).items():
         low, high = float(values.min()), float(values.max())
         if key in ("retail", "feed_in"):
@@ -102,7 +137,7 @@ def data_in_words(community: Community, own: Unpinned) -> list[tuple[str, str]]:
         rows.append(
             (
                 "blur",
-                f"{own.blur:g}. Its draw is in secrets.json: to join again, give --keep-blur this folder.",
+                f"{own.blur:g}. Its draw is in secrets.json: to join again, give --from this folder.",
             )
         )
     if battery := own.battery:

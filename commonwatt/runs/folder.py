@@ -153,7 +153,7 @@ class RunFolder:
             grid = self.party(GRID).inputs().arrays(terms.calendar.slots)
             homes = (None if ru in self.manifest.custom else self.household(ru) for ru in self.manifest.names)
             demand = None if rules.battery else self.facility().net_demand
-            outlook = Outlook.of(terms.calendar, terms.horizon, grid["retail"], grid["feed_in"])
+            outlook = Outlook.of(terms.calendar, terms.horizon, terms.lag, grid["retail"], grid["feed_in"])
             cause = why_no_trade(homes, demand, outlook, rules.margin, terms.agreement, min_sellers)
         except (FolderError, InputError):
             return None

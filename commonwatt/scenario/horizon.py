@@ -15,7 +15,7 @@ _MANY_WINDOWS = 100
 
 
 def fastest_horizon(scenario: Scenario) -> int:
-    if _window_matters(scenario):
+    if scenario.live or _window_matters(scenario):
         return 1
     market, calendar, rus = scenario.market, scenario.calendar, [unit.id for unit in scenario.rus]
     prices = most_prices(scenario)
@@ -23,7 +23,7 @@ def fastest_horizon(scenario: Scenario) -> int:
     in_message = 1 if search_of(market) == "sweep" and market.offers != "blind" else prices
     most = min(MAX_HORIZON, MAX_PRICES_PER_MESSAGE // in_message, _MOST_OFFERS // (prices * len(rus)))
     if any(unit.household and unit.household.history_days is not None for unit in scenario.rus):
-        most = min(most, longest_fresh_window(calendar.minutes))
+        most = min(most, longest_fresh_window(calendar.minutes, scenario.lag))
     # An RU misses a window as a whole, so each absence must start and end with one.
     absences = (
         (span for spans in scenario.faults.offline.values() for span in spans) if scenario.faults else ()

@@ -26,6 +26,7 @@ from commonwatt.scenario.quantities import DEMAND, GENERATION, PRICE, Quantities
 
 Heading = TypeVar("Heading", bound=tables.Heading)
 Loadable = Scenario | str | os.PathLike[str] | Mapping[str, Any] | None
+NO_LIVE_BATTERY = "a live market takes no battery, since it cannot measure how full one is"
 
 
 def load(
@@ -83,7 +84,7 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
     if top.grid is not None:
         retail, feed_in, peers[GRID] = read_grid(top.grid, quantities, offers, "[grid]", problems)
     if top.sfc is not None:
-        sfc, facility, battery = read_sfc(top.sfc, quantities, offers, "[sfc]", problems)
+        sfc, facility, battery = read_sfc(top.sfc, quantities, offers, "[sfc]", problems, top.live)
     homes.blur(quantities)  # Last, so that it changes no other draw.
     rus = homes.units(feed_in)
     if market:
@@ -122,6 +123,7 @@ def build(origin: Origin, overrides: Mapping[str, Any]) -> Scenario:
         faults=faults,
         currency=top.currency,
         auto_horizon=top.auto_horizon,
+        live=top.live,
         cheats={party: behaviour for party, behaviour in peers.items() if behaviour != "honest"},
     )
     return scenario.with_market(horizon=fastest_horizon(scenario)) if top.auto_horizon else scenario
@@ -140,6 +142,8 @@ def read_heading(
     calendar = None if "time" in bad_top else _calendar(top.time, problems)
     keys = top.market | {"horizon": 1} if top.auto_horizon else top.market
     market, bad = problems.table(tables.Market, keys, "[market]")
+    if top.live and market.offers != "blind" and not bad:
+        problems.add("[time] live", f'needs [market] offers = "blind", not "{market.offers}"')
     return top, calendar, None if bad or "market" in bad_top else market
 
 
@@ -163,7 +167,12 @@ def read_trustee(
 
 
 def read_sfc(
-    raw: Mapping[str, Any], quantities: Quantities, offers: Offers | None, place: str, problems: Problems
+    raw: Mapping[str, Any],
+    quantities: Quantities,
+    offers: Offers | None,
+    place: str,
+    problems: Problems,
+    live: bool,
 ) -> tuple[tables.Sfc, Facility | None, BatteryTerms | None]:
     sfc, bad = problems.table(tables.Sfc, raw, place)
     if sfc.behaviour in ("tamper", "steer"):
@@ -174,6 +183,8 @@ def read_sfc(
         generation = quantities.one(sfc.generation, GENERATION, f"{place} generation")
     panels = generation if generation is not None and generation.any() else None
     inner = "[sfc.battery]" if place else "[battery]"
+    if live and sfc.battery is not None:
+        problems.add(inner, NO_LIVE_BATTERY)
     battery = None if sfc.battery is None else _battery(sfc.battery, inner, problems)
     return sfc, None if demand is None else Facility(demand, panels), battery
 

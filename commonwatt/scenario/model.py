@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from commonwatt.game.arrays import Array
+from commonwatt.game.forecast import lag_of
 from commonwatt.protocol.calendar import Calendar
 from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.sfc.ledger import Facility
@@ -71,6 +72,7 @@ class Scenario:
     """Whether `market.horizon` was left to us."""
     cheats: Mapping[str, PeerBehaviour] = field(default_factory=dict)
     """The behaviours of the grid and the trustee, where those are not honest."""
+    live: bool = False
 
     @property
     def demand(self) -> Array:
@@ -78,8 +80,12 @@ class Scenario:
         return self.facility.demand
 
     @property
+    def lag(self) -> int:
+        return lag_of(self.market.lead, self.calendar.minutes)
+
+    @property
     def outlook(self) -> Outlook:
-        return Outlook.of(self.calendar, self.market.horizon, self.retail, self.feed_in)
+        return Outlook.of(self.calendar, self.market.horizon, self.lag, self.retail, self.feed_in)
 
     @property
     def filled_slots(self) -> dict[str, int]:

@@ -20,6 +20,7 @@ from commonwatt.series.indexed import Indexed
 _DRAWS = ("uniform", "loguniform")
 _SERIES_KEYS = ("series", "unit", "scale", "timezone", "stamp", "cumulative", "gaps", "date_order")
 _CHARGES = ("add", "tax")
+_ONLY_LIVE = {"topic": "a meter", "url": "the grid's tariff"}
 _MOST_ADDED = 8
 _MOST_KEPT = 4_000_000
 """Values. A study sends them to the process of each run."""
@@ -31,9 +32,12 @@ class Rule:
     least: float
     most: float
     wanted: str
+    partial: bool = False
+    """Whether NaN may stand for a value that is not known yet."""
 
     def outside(self, values: Array) -> NDArray[np.intp]:
-        return np.flatnonzero(~((values >= self.least) & (values <= self.most)))
+        inside = (values >= self.least) & (values <= self.most)
+        return np.flatnonzero(~(inside | np.isnan(values) if self.partial else inside))
 
 
 PRICE = Rule("price", -MAX_PRICE, MAX_PRICE, f"within ±{MAX_PRICE:,} cents per kWh")
@@ -175,6 +179,9 @@ class Quantities:
         return np.exp(self._rng.uniform(np.log(low), np.log(high), shape)).clip(low, high)
 
     def _file(self, table: dict[str, Any], rule: Rule, place: str) -> Array | None:
+        for key, whose in _ONLY_LIVE.items():
+            if key in table:
+                raise _Bad(f"`{key}` is for {whose}, in the --data of a party that joins a live market")
         if "file" not in table and len(table) == 1 and (key := next(iter(table))) not in Source.model_fields:
             raise _Bad(f"{key}: {unknown_key(key, ('file', *_DRAWS))}")
         if rule.kind == "price" and (unknown := [key for key in table if key not in Source.model_fields]):

@@ -58,6 +58,10 @@ class Heading(Table):
     def auto_horizon(self) -> bool:
         return isinstance(horizon := self.market.get("horizon"), str) and horizon == "auto"
 
+    @property
+    def live(self) -> bool:
+        return self.time.get("live") is True
+
 
 class Top(Heading):
     faults: dict[str, Any] | None = None
@@ -72,6 +76,7 @@ class Time(Table):
     timezone: str = "UTC"
     slots: Annotated[int, Field(ge=1, le=MAX_SLOTS)] = 1
     minutes: Annotated[int, Field(ge=1, le=1440)] = 60
+    live: bool = False
 
 
 class Market(Table):
@@ -95,6 +100,7 @@ class Market(Table):
     )
     fee: Charge = 0.0
     max_offer: Annotated[float, Field(ge=0.000001, le=MAX_OFFER)] | None = None
+    lead: Annotated[float, Field(ge=1, le=86_400)] | None = None
 
     @property
     def agreement(self) -> Agreement:

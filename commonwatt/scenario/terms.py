@@ -1,38 +1,62 @@
 """From a scenario's public keys to the terms that every party pins."""
 
 import secrets
+import time
 from collections.abc import Sequence
 
 import numpy as np
 
 from commonwatt.game.window import SearchMethod
 from commonwatt.protocol.calendar import Calendar
-from commonwatt.protocol.terms import BlindTerms, Groups, SfcSetup, Terms
+from commonwatt.protocol.terms import BlindTerms, Groups, SfcSetup, Terms, lead_of
 from commonwatt.protocol.units import blind_units
 from commonwatt.scenario.names import slug
 from commonwatt.scenario.tables import Market
 
 
 def terms_of(
-    name: str, calendar: Calendar, market: Market, rus: int, currency: str | None = None, signed: bool = False
+    name: str,
+    calendar: Calendar,
+    market: Market,
+    rus: int,
+    currency: str | None = None,
+    signed: bool = False,
+    live: bool = False,
 ) -> Terms:
     """The terms of a new community, under an id of its own."""
     blind = blind_terms(market, rus) if market.offers == "blind" else None
+    # Both default waits grow with the community, whose RUs may share a few processor cores.
+    timeout = market.timeout or max(5.0, 0.005 * rus)
     return Terms(
         community=f"{slug(name)}-{secrets.token_hex(6)}",
         calendar=calendar,
         offers=market.offers,
         horizon=market.horizon,
         price_budget=market.price_budget,
-        # Both defaults grow with the community, whose RUs may share a few processor cores.
-        timeout=market.timeout or max(5.0, 0.005 * rus),
+        # A silent home must not cost the others their slot.
+        timeout=min(timeout, lead_of(market.lead, calendar) / 4) if live else timeout,
         startup=market.startup or max(120.0, 0.05 * rus),
         outage=market.outage,
         blind=blind,
         signed=signed or blind is not None,
         currency=currency,
+        live=live,
+        lead=market.lead,
         **market.agreement._asdict(),
     )
+
+
+def warning_of_the_clock(calendar: Calendar, live: bool) -> str | None:
+    """Where the slots' times and the kind of market do not go together."""
+    to_come = calendar.stamp(calendar.slots) > time.time()
+    if live and not to_come:
+        return "this market is live, but all its slots have passed, so none will be traded"
+    if to_come and not live:
+        return (
+            "this is only a simulation: slots that lie in the future are settled at once, for energy that nobody "
+            "has produced. To trade by the clock, set live = true in [time], and join or enrol"
+        )
+    return None
 
 
 def blind_terms(market: Market, rus: int) -> BlindTerms:

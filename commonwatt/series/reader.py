@@ -20,7 +20,7 @@ from commonwatt.series.patterns import every_day, every_week, every_year
 from commonwatt.series.registers import Part, Register
 from commonwatt.series.selection import select
 from commonwatt.series.slots import Gap, add_up, find_gaps, join_turns, merged
-from commonwatt.series.source import Kind, Remarks, Source
+from commonwatt.series.source import Gaps, Kind, Remarks, Source
 from commonwatt.series.stamps import Timing
 from commonwatt.series.table import Rows, Table
 from commonwatt.series.text import naming, printable, quote
@@ -227,6 +227,22 @@ def _over(whole: FileSeries, track: Intervals, start: int, end: int) -> Interval
     elif track.endless:
         track = replace(track, end=np.append(track.end[:-1], max(end, track.end[-1])))
     return meaning.without_negatives(usable(track, whole.label), whole.kind, start, end, whole.remarks)
+
+
+def known_part(whole: FileSeries, gaps: Gaps, calendar: Calendar) -> NDArray[np.float64]:
+    """As `fit`, with NaN for each slot that the file does not cover. Gaps are filled only between its rows."""
+    edges = calendar.start + calendar.seconds * np.arange(calendar.slots + 1, dtype=np.int64)
+    tracks = [_over(whole, track, int(edges[0]), int(edges[-1])) for track in whole.tracks]
+    values, missing = add_up(tracks, edges, gaps)
+    first, end = span_of(tracks)
+    lacking = missing > 0 if gaps == "error" else (edges[:-1] < first) | (edges[1:] > end)
+    return np.where(lacking, np.nan, values)
+
+
+def span_of(tracks: list[Intervals]) -> tuple[int, int]:
+    """From the start of the first value that all have, to the end of the last."""
+    known = [track.take(~np.isnan(track.values)) for track in tracks]
+    return max(int(each.start[0]) for each in known), min(int(each.end[-1]) for each in known)
 
 
 def fit(whole: FileSeries, source: Source, calendar: Calendar, zone: tzinfo) -> Series:

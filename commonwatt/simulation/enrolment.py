@@ -23,7 +23,9 @@ from commonwatt.simulation.progress import ENROLLED, Report, counting, unreporte
 
 def manifest_of(scenario: Scenario, custom: Iterable[str] = (), community: str | None = None) -> Manifest:
     names = {unit.id: unit.name for unit in scenario.rus}
-    terms = terms_of(scenario.name, scenario.calendar, scenario.market, len(names), scenario.currency)
+    terms = terms_of(
+        scenario.name, scenario.calendar, scenario.market, len(names), scenario.currency, live=scenario.live
+    )
     own = {"behaviour": scenario.behaviour, "battery": scenario.battery}
     return Manifest(
         version=2 if terms.blind else 1,
@@ -79,7 +81,7 @@ def _write_folders(scenario: Scenario, run: RunFolder, manifest: Manifest, repor
         for party in manifest.roles
     }
     keys = {party: public for party, (_, public) in made.items()}
-    tariff = roster_digest(scenario.retail, scenario.feed_in) if terms.blind else None
+    tariff = roster_digest(scenario.retail, scenario.feed_in) if terms.blind and not terms.live else None
     roster = Roster(terms=terms, sfc=manifest.sfc, names=manifest.names, keys=keys, tariff=tariff)
     for party, inputs in counting(inputs_of(scenario), ENROLLED, len(made), report):
         own: dict[str, object] = {"external": True} if party in external else {}

@@ -23,6 +23,7 @@ from commonwatt.runs.trace.reader import open_trace, parse_line
 from commonwatt.scenario.horizon import hint_of_horizon
 from commonwatt.scenario.loader import load
 from commonwatt.scenario.model import Scenario, warning_of_no_trade
+from commonwatt.scenario.terms import warning_of_the_clock
 from commonwatt.simulation import market
 from commonwatt.simulation.enrolment import check_unchanged, enrol, manifest_of
 from commonwatt.simulation.options import RunOptions, StrPath
@@ -40,6 +41,11 @@ MAX_WORKERS = 256
 async def carry_out(scenario: Scenario | StrPath | None, given: RunOptions) -> tuple[RunFolder, Summary]:
     began = time.monotonic()
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    if scenario.live:
+        log.warning("warning: `run` is only a simulation; to trade by the clock, use `enrol` or `invite`")
+        scenario = replace(scenario, live=False)
+    elif warning := warning_of_the_clock(scenario.calendar, live=False):
+        log.warning("warning: %s", warning)
     scenario, responders = with_responses(scenario, given.get("responses"))
     options, out = _options(scenario, responders, given), given.get("out")
     shares = market.share_out([unit.id for unit in scenario.rus if unit.household], options)

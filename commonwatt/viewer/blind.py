@@ -128,7 +128,7 @@ class BlindSearches:
             yield offer(sweep / PER_CENT, *values[start : start + batch].T[:, :, None])
         terms = self._run.manifest.terms
         retail, feed_in = (np.broadcast_to(to_cents(price), terms.calendar.slots) for price in tariff)
-        outlook = Outlook.of(terms.calendar, terms.horizon, retail, feed_in)
+        outlook = Outlook.of(terms.calendar, terms.horizon, terms.lag, retail, feed_in)
         for home in homes.forecasters:
             yield home.offers(np.full(len(sweep), slot), sweep, outlook)[None]
 

@@ -66,8 +66,9 @@ class BlindGrid(Grid):
         self._was_busy = self._payouts.busy
         return out
 
-    def _announcement(self, block: range) -> Tariff:
-        return super()._announcement(block).model_copy(update={"digests": self._digests})
+    def _announcement(self, block: range) -> Tariff | None:
+        tariff = super()._announcement(block)
+        return tariff and tariff.model_copy(update={"digests": self._digests})
 
     def can_settle(self, first: int) -> bool:
         """An order is checked against the window's outcome."""

@@ -62,8 +62,11 @@ class Grid(Follower):
     def _announce(self, asker: str, stamp: int, now: float) -> list[Out]:
         if (index := self.calendar.index(stamp)) is None:
             raise Dropped("unknown slot")
-        block = block_of(index, self.calendar)
-        if now - self._announced.get(block.start, -math.inf) < self.terms.retry / 2:
+        block = self._block_of(index)
+        self._announced = {
+            at: then for at, then in self._announced.items() if now - then < self.terms.retry / 2
+        }
+        if block.start in self._announced:
             return []  # One broadcast serves all who ask together.
         if asker != SFC:
             # A tariff is large and goes to everyone, so no RU may call up one block after another.
@@ -71,9 +74,12 @@ class Grid(Follower):
                 return []
             self._asked[asker] = now
         self._announced[block.start] = now
-        return [self.out(self._announcement(block))]
+        return [self.out(tariff)] if (tariff := self._announcement(block)) else []
 
-    def _announcement(self, block: range) -> Tariff:
+    def _block_of(self, index: int) -> range:
+        return block_of(index, self.calendar)
+
+    def _announcement(self, block: range) -> Tariff | None:
         retail, feed_in = self._tariffs.over(block)
         return Tariff(start=self.calendar.stamp(block.start), retail=retail, feed_in=feed_in)
 

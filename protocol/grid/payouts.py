@@ -30,7 +30,11 @@ class Payouts(Billing):
 
     @property
     def busy(self) -> bool:
-        return self._open is not None
+        return self._open is not None or not all(map(self._has_ended, self._periods.values()))
+
+    def _has_ended(self, period: Period) -> bool:
+        """A live market settles a slot before it begins, and nobody is to be paid for energy that is yet to come."""
+        return self.schedule.has_come(self.calendar.stamp(period.slots.stop))
 
     @property
     def waiting_for(self) -> str:
@@ -68,7 +72,7 @@ class Payouts(Billing):
             elif self._computation.given_up:
                 self._hold("their checks keep failing")
         for month, period in self._periods.items() if not (self._open or self.done) else ():
-            if month in self.made or month in self._held:
+            if month in self.made or month in self._held or not self._has_ended(period):
                 continue
             if not (sales := self._sales(period)).rates:
                 self._pay(period, sales, [[0, 0]] * len(self._seat.rus))

@@ -24,7 +24,7 @@ class BlindRu(Ru):
 
     So it stores each bid's digest before it sends, and sends no other for that window. The paper's response, or
     a forecast, is worked out afresh. A user's own response could answer differently each time, so its answers are
-    stored too.
+    stored too. So is every bid of a live market, which depends on the time and on the readings at hand.
     """
 
     def __init__(self, place: Place, household: Household, responder: Responder | None) -> None:
@@ -37,7 +37,7 @@ class BlindRu(Ru):
         self._answered = dict.fromkeys(self._stored, -math.inf)
         """When it last bid for each open window."""
         latest = SALES.get(place.books, self.terms.window(self.next - 1).start) if self.next else None
-        self._upgraded = bool(place.keys.ring.tariff or (latest and latest.billed))
+        self._upgraded = bool(place.keys.ring.tariff or place.terms.live or (latest and latest.billed))
         """Whether no award from before an upgrade can still come."""
 
     def handle(self, sender: str, message: Message, now: float) -> list[Out]:
@@ -59,13 +59,16 @@ class BlindRu(Ru):
                 window = at
             case _:
                 raise Dropped("out of turn")
+        if self.schedule.is_early(window):
+            raise Dropped("early")
         self._masks = self._masks or OwnMasks(self._keys, question.pairs or {})
         if (asking := self.put_off(window, question, now)) is not None:
             return asking
         sweep = self._sweep(window)
         if isinstance(question, Ask) and not _lists(question, sweep):
             raise Refused(question.slots[0], "not-the-sweep")
-        out = self._bid(sweep, self._masks) if len(sweep.flat_prices) else []
+        in_time = self.schedule.begun(window) < len(window)
+        out = self._bid(sweep, self._masks) if len(sweep.flat_prices) and in_time else []
         self._answered |= {window.start: now} if out else {}
         return out + self.ask_to_catch_up(now)
 
@@ -82,9 +85,11 @@ class BlindRu(Ru):
         else:  # If it has sent a bid and stored no answers, those were the paper's.
             responder = None if sent else self._responder
             energy = self.energy(sweep, sweep.flat_slots, sweep.flat_prices, responder)
+            if begun := self.schedule.begun(sweep.window):
+                energy[sweep.flat_slots < first + begun] = 0
             if not sent:
                 self._remark_on(sweep, energy)
-            if responder:
+            if responder or (self.terms.live and not sent):
                 stored = StoredBid(retail=sweep.retail, feed_in=sweep.feed_in, energy=energy.tolist())
                 OWN_BIDS.put(self._books, stored, first)
                 self._stored[first] = stored
@@ -166,7 +171,8 @@ class BlindRu(Ru):
             return [0.0] * len(window)
         sweep, stored = self._sweep(window), self._stored.get(window.start)
         asked = all(price in sweep.prices[slot - window.start] for slot, price in traded.items())
-        if not asked or (self._responder and not (stored or SENT_BIDS.get(self._books, window.start))):
+        unanswered = self._responder and not SENT_BIDS.get(self._books, window.start)
+        if not asked or (not stored and (self.terms.live or unanswered)):
             raise Refused(sweep.stamps[0], "price-not-asked")
         if stored:
             pairs = zip(sweep.flat_slots.tolist(), sweep.flat_prices.tolist(), strict=True)

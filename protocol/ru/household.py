@@ -26,11 +26,14 @@ class Outlook(NamedTuple):
     horizon: int
     tariff: Callable[[Integers], tuple[Array, Array]]
     """Retail and feed-in at these slots, in cents and as announced."""
+    lag: int
 
     @staticmethod
-    def of(calendar: Calendar, horizon: int, retail: Array, feed_in: Array) -> "Outlook":
+    def of(calendar: Calendar, horizon: int, lag: int, retail: Array, feed_in: Array) -> "Outlook":
         """From the whole run's tariff."""
-        return Outlook(calendar, horizon, lambda at: (as_announced(retail[at]), as_announced(feed_in[at])))
+        return Outlook(
+            calendar, horizon, lambda at: (as_announced(retail[at]), as_announced(feed_in[at])), lag
+        )
 
 
 @dataclass(frozen=True)
@@ -74,15 +77,20 @@ class Household:
         elif self.forecast is not None:
             kwh = self.forecast[at]
         elif self.history_days is not None:
-            minutes, days = outlook.calendar.minutes, int(self.history_days[0])
-            history = History(self.stated_k, self.generation, self.essential, minutes, days)
-            ratios = critical_ratio(cents, *outlook.tariff(at))
-            kwh = from_history(history, at, measured_before(at, outlook.horizon), cents, ratios)
+            kwh = self._from_history(at, cents, critical_ratio(cents, *outlook.tariff(at)), outlook)
         else:
             kwh = ru.offer(cents, self.stated_k[at], self.generation[at], self.essential[at])
         if kwh.max(initial=0.0) > MAX_OFFER:
             raise MarketError(f"an offer is above {MAX_OFFER:,} kWh, the most that a message can carry")
         return kwh
+
+    def _from_history(self, slots: Integers, cents: Array, ratios: Array, outlook: Outlook) -> Array:
+        assert self.history_days is not None
+        minutes, days = outlook.calendar.minutes, int(self.history_days[0])
+        history = History(self.stated_k, self.generation, self.essential, minutes, days)
+        return from_history(
+            history, slots, measured_before(slots, outlook.horizon, outlook.lag), cents, ratios
+        )
 
     def spare(self, prices: Array, behaviour: str = "honest") -> Values:
         """What it had to deliver at each slot's price, from the first slot on. A price is NaN with no trade.

@@ -10,12 +10,12 @@ import numpy as np
 
 from commonwatt.protocol.books import SALES, Books, StoredSale
 from commonwatt.protocol.crypto.keys import Keys
+from commonwatt.protocol.live.tariffs import held_tariffs
 from commonwatt.protocol.machine import Follower, Out
 from commonwatt.protocol.messages import Award, Message, Price, Reason, Receipt, Refusal, Tariff, Trouble
 from commonwatt.protocol.ru.household import Household, Outlook
 from commonwatt.protocol.ru.invoicing import Invoicing
 from commonwatt.protocol.ru.response import Responder
-from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import SFC, Terms
 from commonwatt.protocol.topics import Dropped
 from commonwatt.protocol.units import PER_CENT
@@ -49,8 +49,8 @@ class Ru(Follower):
         self._learner = responder if responder and responder.learns else None
         self._awaiting_awards: Message | None = None
         """A question that overtook an award, of which a response that learns must hear first."""
-        self._tariffs = Tariffs(self.calendar, place.keys.ring.tariff if place.keys else None)
-        self._outlook = Outlook(self.calendar, self.terms.horizon, self._tariffs.cents)
+        self._tariffs = held_tariffs(self.terms, place.books, place.keys.ring.tariff if place.keys else None)
+        self._outlook = Outlook(self.calendar, self.terms.horizon, self._tariffs.cents, self.terms.lag)
         self._awaiting_tariff: dict[str, Message] = {}
         """The latest message of each kind that cannot be dealt with yet."""
         self._invoicing = Invoicing(place.me, place.terms, place.grid_key, place.books)
@@ -86,6 +86,12 @@ class Ru(Follower):
     def start(self, now: float) -> list[Out]:
         self._tell_learner()
         return super().start(now)
+
+    def follow(self, now: float) -> list[Out]:
+        """By the clock, every window that has begun is settled, or soon will be."""
+        if begun := self.schedule.begun(range(self.calendar.slots)):
+            self.market_is_at(self.terms.window(begun - 1).stop)
+        return self.ask_to_catch_up(now)
 
     def repeat(self, now: float) -> list[Out]:
         return [self.out(invoice) for invoice in self._invoicing.due(now, again=True)]

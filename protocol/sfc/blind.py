@@ -6,7 +6,7 @@ from commonwatt.game.window import Declaration
 from commonwatt.protocol.books import OUTCOMES
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import MarketError, Out
-from commonwatt.protocol.messages import Demand, Message, Outcome
+from commonwatt.protocol.messages import Demand, Message, Miss, Outcome
 from commonwatt.protocol.sfc.negotiation import Conclusion, Market, Negotiation, Turnout
 from commonwatt.protocol.sizes import award_for
 from commonwatt.protocol.sweep import window_sweep
@@ -18,7 +18,7 @@ from commonwatt.protocol.units import PER_CENT
 
 class BlindSearch(Negotiation):
     def __init__(self, market: Market, window: range, seat: Seat) -> None:
-        super().__init__(window, market.terms.outage + 2 * market.terms.timeout)
+        super().__init__(window, market.terms.endurance + 2 * market.terms.timeout)
         self._declaration = Declaration(market.buyer, window)
         self._books, self._seat = market.books, seat
         sweep = window_sweep(market.terms, window, *market.tariffs.over(window))
@@ -31,7 +31,7 @@ class BlindSearch(Negotiation):
                 "search can weigh at its tariff; a retail price with fewer decimals allows more"
             )
         self._demand = Demand(slot=sweep.stamps[0], demand_kwh=demand)
-        self._searched = set(sweep.searched(demand))
+        self._searched, self._unpriced = set(sweep.searched(demand)), market.tariffs.unpriced(window)
         self._outcome: Outcome | None = None
         self.rounds, self.waiting = int(bool(self._searched)), {GRID, TRUSTEE}
 
@@ -72,8 +72,9 @@ class BlindSearch(Negotiation):
         rus, turnouts = len(self._seat.rus) - len(outcome.left_out), []
         for at in places:
             too_large = at in self._unsearchable
-            degraded = bool(outcome.left_out or outcome.checked or outcome.void) or too_large
-            turnouts.append(
-                Turnout(rus, int(at in self._searched), None, outcome.left_out, degraded, too_large or None)
-            )
+            missed: Miss | None = "late" if at < (outcome.missed or 0) else None
+            missed = "no tariff" if at in self._unpriced else missed
+            degraded = bool(outcome.left_out or outcome.checked or outcome.void or too_large or missed)
+            rounds = int(at in self._searched)
+            turnouts.append(Turnout(rus, rounds, None, outcome.left_out, degraded, too_large or None, missed))
         return Conclusion(deals, deals.supply[:, None], turnouts)

@@ -3,6 +3,7 @@
     OPENING -> [TARIFF -> PLANNING -> ROUND -> ... -> ROUND -> SETTLING -> PAUSE] -> DELIVERING -> CLOSING -> CLOSED
                 for each window
 
+A live market is also WAITING before each window until it opens, and before DELIVERING until the last slot has ended.
 A phase ends when it has nobody left to wait for. `_following` holds every transition, and `_begin` what each
 phase starts with.
 """
@@ -17,12 +18,12 @@ from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import CLOSED, DELIVERED, Books
 from commonwatt.protocol.catchup import CatchUp
 from commonwatt.protocol.deadline import Deadline, some_of
+from commonwatt.protocol.live.tariffs import held_tariffs
 from commonwatt.protocol.machine import Machine, MarketError, Out
 from commonwatt.protocol.messages import STILL_OPEN, Call, Message, Offer, Refusal, Status, Tariff
 from commonwatt.protocol.sfc.battery import settings_of
 from commonwatt.protocol.sfc.ledger import Facility, Ledger
 from commonwatt.protocol.sfc.negotiation import Market, Negotiation, Rules
-from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import GRID, OBSERVER, RETRIES, SFC, SfcSetup, Terms
 from commonwatt.protocol.topics import Dropped
 from commonwatt.protocol.units import to_cents
@@ -35,6 +36,7 @@ _LONGEST_SILENCE = 20.0
 class Phase(Enum):
     OPENING = auto()
     """The roll call."""
+    WAITING = auto()
     TARIFF = auto()
     PLANNING = auto()
     ROUND = auto()
@@ -64,7 +66,7 @@ class Sfc(Machine):
         self._attendance, self._books, self._rules = attendance, books, rules
         self._observed, self._pace = observed, pace
         self._battery = BatteryControl(settings_of(setup.battery), self.calendar) if setup.battery else None
-        self._tariffs = Tariffs(self.calendar, rules.tariff)
+        self._tariffs = held_tariffs(terms, books, rules.tariff)
         buyer = Buyer(
             facility.net_demand, self._slot, self._battery, setup.search, setup.step, terms.price_budget
         )
@@ -78,6 +80,8 @@ class Sfc(Machine):
         self.phase = Phase.OPENING
         # Once it has closed, all that is left is to serve whoever still lacks an award.
         self._waiting = set() if self.done and CLOSED.get(books) else set(self._others)
+        if terms.live:  # The clock waits for no home.
+            self._waiting.intersection_update(terms.hubs)
         self._negotiation: Negotiation | None = None
         self._started = False
         self._complete: set[str] = set()
@@ -105,7 +109,8 @@ class Sfc(Machine):
             self._deadline.reconnected(now)
             return [] if self.phase is Phase.PAUSE else self._ask(now)
         self._started = True
-        return self._wait(self._waiting, self.terms.startup, now) + self._move_on(now)
+        seconds = math.inf if self.terms.live else self.terms.startup
+        return self._wait(self._waiting, seconds, now) + self._move_on(now)
 
     def receive(self, sender: str, message: Message, now: float) -> list[Out]:
         before, out = len(self._waiting), self._hear(sender, message, now)
@@ -113,7 +118,7 @@ class Sfc(Machine):
 
     def follow(self, now: float) -> list[Out]:
         if (negotiation := self._round) is None:
-            return []
+            return self._move_on(now) if self.phase is Phase.WAITING else []
         negotiation.follow()
         return self._progressed(now)
 
@@ -143,6 +148,9 @@ class Sfc(Machine):
                 return Phase.PAUSE
         if self._negotiation:
             return Phase.ROUND if self._negotiation.next_round() else Phase.SETTLING
+        window, end = self.terms.window(self._ledger.next), self.calendar.stamp(self.calendar.slots)
+        if not self.schedule.has_come(end if self.done else self.schedule.opens(window)):
+            return Phase.WAITING
         if self.done:
             return Phase.CLOSING if DELIVERED.get(self._books) else Phase.DELIVERING
         return Phase.TARIFF if self._tariffs.missing(self._span()) else Phase.PLANNING
@@ -156,14 +164,17 @@ class Sfc(Machine):
                 out += self._report(self._negotiation)
             self.phase = self._following()
             out += self._begin(now)
-            if self.phase in (Phase.PAUSE, Phase.CLOSED):
+            if self.phase in (Phase.WAITING, Phase.PAUSE, Phase.CLOSED):
                 break
         return out
 
     def _begin(self, now: float) -> list[Out]:
         match self.phase, self._negotiation:
             case Phase.TARIFF | Phase.DELIVERING, _:
-                return self._wait({GRID}, self.terms.outage, now)
+                return self._wait({GRID}, self.terms.endurance, now)
+            case Phase.WAITING, _:
+                self._window_began = None
+                self._set_timer(math.inf)
             case Phase.PLANNING, _:
                 self._plan(now)
             case Phase.ROUND, Negotiation() as negotiation:
@@ -222,6 +233,8 @@ class Sfc(Machine):
         match self.phase, self._negotiation:
             case Phase.ROUND, Negotiation() as negotiation:
                 return list(map(self.out, negotiation.ask(self._deadline)))
+            case Phase.WAITING, _:
+                return [self.out(STILL_OPEN)]
             case Phase.TARIFF, _:
                 return [
                     self.out(Status(state="ready", tariff=at)) for at in self._tariffs.missing(self._span())

@@ -13,7 +13,7 @@ from commonwatt.protocol.attendance import Attendance
 from commonwatt.protocol.books import Books
 from commonwatt.protocol.deadline import Deadline
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Award, Message, Search
+from commonwatt.protocol.messages import Award, Message, Miss, Search
 from commonwatt.protocol.tariffs import Tariffs
 from commonwatt.protocol.terms import SfcSetup, Terms
 
@@ -40,6 +40,7 @@ class Turnout(NamedTuple):
     left_out: dict[str, Absence]
     degraded: bool
     unsearchable: bool | None = None
+    missed: Miss | None = None
 
 
 class Conclusion(NamedTuple):

@@ -72,14 +72,16 @@ class Bids:
             self.refused[ru] = "impossible"
         self.awaited.discard(ru)
 
-    def holding(self, away: Collection[str]) -> Holding:
+    def holding(self, away: Collection[str], begun: int = 0) -> Holding:
         """In a window that nobody is asked about, only those that are away are lacking."""
         absent = (
             ru for ru in self._rus if ru not in self.own and (self.own or ru in away or ru in self.refused)
         )
         digests = b"".join(bid_digest(ru, self.own[ru]) for ru in self._rus if ru in self.own)
         lacking: dict[str, Absence] = {ru: self.refused.get(ru, "away") for ru in absent}
-        return Holding(slot=self.sweep.stamps[0], lacking=lacking, digests=to_base64(digests))
+        return Holding(
+            slot=self.sweep.stamps[0], lacking=lacking, digests=to_base64(digests), begun=begun or None
+        )
 
     # Comparing
 
@@ -106,6 +108,11 @@ class Bids:
         """The peers whose holdings are lacking, or else those that list a bid which is."""
         listing = (party for party, own in self._listed.items() if self._missing.keys() & own.values())
         return set(THREE) - self._holdings.keys() or (set(listing) if self._missing else set())
+
+    @property
+    def begun(self) -> int:
+        """How many slots have begun by the clock of any of the three."""
+        return min(max(each.begun or 0 for each in self._holdings.values()), len(self.sweep.window))
 
     @property
     def wanted(self) -> tuple[str, ...]:

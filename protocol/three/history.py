@@ -79,7 +79,8 @@ class History:
         """
         stamps = self._terms.calendar.stamps(self._terms.window(self.next))
         columns = (outcome.prices, outcome.supply_kwh, outcome.demand_kwh, outcome.shares)
-        if self._keys.ring.tariff or outcome.slots != stamps or {*map(len, columns)} != {len(stamps)}:
+        never_upgraded = self._keys.ring.tariff or self._terms.live
+        if never_upgraded or outcome.slots != stamps or {*map(len, columns)} != {len(stamps)}:
             return False
         if self._keys.me == GRID:
             can_lack = not (self._latest and self._latest.endorsements)

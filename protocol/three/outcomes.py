@@ -31,6 +31,21 @@ def void(stamps: tuple[int, ...], demand: tuple[float, ...], left_out: dict[str,
     )
 
 
+def without_first(outcome: Outcome, missed: int) -> Outcome:
+    """With no trade in so many slots, which began while it was being computed."""
+    if (missed := min(missed, len(outcome.slots))) <= (outcome.missed or 0):
+        return outcome
+    nothing = (0.0,) * missed
+    return outcome.model_copy(
+        update={
+            "prices": (None,) * missed + outcome.prices[missed:],
+            "supply_kwh": nothing + outcome.supply_kwh[missed:],
+            "shares": nothing + outcome.shares[missed:],
+            "missed": missed,
+        }
+    )
+
+
 def unpinned(rus: Sequence[str]) -> dict[str, Absence]:
     """Who is left out of a window whose pin was never agreed: everyone."""
     return dict.fromkeys(rus, "unpinned")
@@ -99,6 +114,10 @@ class Outcomes:
             if one.outcome == other.outcome
             else None
         )
+
+    def missed_by(self, peer: str) -> int | None:
+        """How many slots a peer has signed as missed. None until it has signed."""
+        return self._claims[peer].outcome.missed or 0 if peer in self._claims else None
 
     @property
     def voided(self) -> tuple[str, Outcome] | None:

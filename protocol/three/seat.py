@@ -1,10 +1,13 @@
 """One party's way through each window of a blind market. The SFC, the grid and the trustee all take the same.
 
-    IDLE -> PREPARING -> COLLECTING -> COMPARING -> PINNING -> COMPUTING -> SIGNING -> IDLE
+    IDLE -> PREPARING -> COLLECTING -> COMPARING -> PINNING -> COMPUTING -> TIMING -> SIGNING -> IDLE
 
 A phase ends when it has nobody left to wait for: `awaited` says who that is, and `_begin` what each phase starts
 with. From any phase, a party goes straight to SIGNING if a peer gives the window up, or both give its outcome.
 What it signs is stored first, so after a restart it passes through the same phases and says the same things.
+
+In a live market, a slot that has begun by the clock of any of the three is left out of the pin. One that begins
+after that needs a single judge, since each party signs only once: the trustee signs first, and the others follow it.
 """
 
 import math
@@ -48,7 +51,7 @@ from commonwatt.protocol.terms import GRID, RETRIES, SFC, THREE, TRUSTEE, Terms
 from commonwatt.protocol.three.bids import Bids
 from commonwatt.protocol.three.computation import Computation, Job
 from commonwatt.protocol.three.history import History
-from commonwatt.protocol.three.outcomes import Outcomes, unpinned, void
+from commonwatt.protocol.three.outcomes import Outcomes, unpinned, void, without_first
 from commonwatt.protocol.three.task import Task
 from commonwatt.protocol.topics import Dropped, to_base64
 
@@ -68,6 +71,8 @@ class Phase(IntEnum):
     COMPARING = auto()
     PINNING = auto()
     COMPUTING = auto()
+    TIMING = auto()
+    """Live: until the trustee says which slots are still in time."""
     SIGNING = auto()
 
 
@@ -77,6 +82,7 @@ _LACKS: dict[Phase, Lack] = {
     Phase.COLLECTING: "bids",
     Phase.COMPARING: "holding",
     Phase.PINNING: "pin",
+    Phase.TIMING: "outcome",
     Phase.SIGNING: "outcome",
 }
 _HEARD_FROM = {"bid": Phase.COLLECTING, "holding": Phase.COMPARING, "copy": Phase.COMPARING}
@@ -172,7 +178,10 @@ class Seat(Machine):
             return self._ask(now)
         if self.phase is Phase.COLLECTING and self._bids:
             self.notice(f"no answer from {some_of(self._bids.awaited)}; going on without")
-            self._attendance.away |= self._bids.awaited
+            if (
+                not self.terms.live
+            ):  # There the wait holds nothing up, and a home that is back loses no window.
+                self._attendance.away |= self._bids.awaited
             self._bids.refused |= dict.fromkeys(self._bids.awaited, "silent")
             self._bids.awaited.clear()
             return self._move_on(now)
@@ -202,6 +211,8 @@ class Seat(Machine):
                 return self._peers - self._pins.keys()
             case Phase.COMPUTING, _, Computation() as computation if not computation.given_up:
                 return set() if computation.finished else computation.awaited
+            case Phase.TIMING, _, Computation(result=Outcome()) if self._outcomes.own is None:
+                return {TRUSTEE} if self._missed is None else set()
             case Phase.SIGNING, _, _:
                 return self._outcomes.unsigned
         return set()
@@ -256,7 +267,7 @@ class Seat(Machine):
         if self._signed.holding:
             bids.own = HELD_BIDS.get(self._books) or {}
             return []
-        if not self._asks:
+        if not self._asks(self._begun):
             return []
         earlier = self.history.earlier_pin
         bids.refused = dict.fromkeys(self.history.barred, "impossible")
@@ -273,7 +284,7 @@ class Seat(Machine):
         assert self._bids
         if self._signed.holding is None:
             HELD_BIDS.put(self._books, self._bids.own)
-            self._store(holding=self._bids.holding(self._attendance.away))
+            self._store(holding=self._bids.holding(self._attendance.away, self._begun))
         assert self._signed.holding
         self._bids.compare(self.me, self._signed.holding)
         return [self.out(self._signed.holding)]
@@ -285,7 +296,8 @@ class Seat(Machine):
             held = own | (HELD_BIDS.get(self._books, 1) or {})
             self._counted = {ru: held[ru] for ru in self.rus if ru in held and ru not in pin.left_out}
             return [self._vote(pin)]
-        count, earlier = self._bids.count(self.history.certified, self._asks), self.history.earlier_pin
+        begun, earlier = self._bids.begun if self.terms.live else 0, self.history.earlier_pin
+        count = self._bids.count(self.history.certified, self._asks(begun))
         if count.doubled:
             self._remark(f"{some_of(count.doubled)} sent two different bids, and is left out")
         if earlier and (earlier.demand_kwh, earlier.left_out.keys()) != (demand, count.left_out.keys()):
@@ -301,6 +313,7 @@ class Seat(Machine):
             attempt=0,
             tariff=digest_of(self._sweep.retail, self._sweep.feed_in).hex(),
             bids=count.digest,
+            begun=begun or None,
         )
         self._counted = count.bids
         self._store(pin=pin)
@@ -317,6 +330,8 @@ class Seat(Machine):
         outcome = self._computation.result if self._computation else task.outcome()
         if outcome is None:
             return self._give_up(task.pin.left_out)
+        if self._computation:
+            outcome = without_first(outcome, self._missed or 0)
         return self._sign(outcome, to_base64(task.sold(outcome)))
 
     def _follow_peers(self) -> list[Out]:
@@ -512,12 +527,14 @@ class Seat(Machine):
             case Demand() as demand, _, _:
                 if self._signed.demand not in (None, demand.demand_kwh):
                     raise Dropped("changed demand")
+                if self.schedule.is_early(self._window):
+                    raise Dropped("early")
                 self._signed = self._signed.model_copy(update={"demand": demand.demand_kwh})
                 return []
             case Vote(outcome=Outcome() as outcome, words=words), _, _:
                 self._on_outcome(sender, outcome, words)
                 return []
-            case Bid() as bid, Phase.COLLECTING, Bids() as bids if self._asks and not self._signed.holding:
+            case Bid() as bid, Phase.COLLECTING, Bids() as bids if self._asks() and not self._signed.holding:
                 bids.take(sender, bid)
             case Holding() as holding, Phase.COMPARING, Bids() as bids:
                 bids.compare(sender, holding)
@@ -581,10 +598,18 @@ class Seat(Machine):
         return window_sweep(self.terms, self._window, *self._tariffs.over(self._window))
 
     @property
-    def _asks(self) -> bool:
+    def _begun(self) -> int:
+        return self.schedule.begun(self._window)
+
+    @property
+    def _missed(self) -> int | None:
+        """How many slots began before the answer was found. None until the trustee has said."""
+        return self._outcomes.missed_by(TRUSTEE) if self.terms.live and self.me != TRUSTEE else self._begun
+
+    def _asks(self, begun: int = 0) -> bool:
         """Whether the RUs are asked to bid."""
         assert self._bids and self._signed.demand is not None
-        return bool(self._bids.sweep.searched(self._signed.demand))
+        return bool(self._bids.sweep.searched(self._signed.demand, begun))
 
     @property
     def _task(self) -> Task:

@@ -33,7 +33,7 @@ class Seated(Machine):
         self._parts = (seat, billing, role)
         self._progress = seat.progress
         for part in self._parts:
-            part.notice = lambda text: self.notice(text)
+            part.notice, part.schedule = lambda text: self.notice(text), self.schedule
 
     @property
     def done(self) -> bool:
@@ -62,14 +62,18 @@ class Seated(Machine):
             out += self._billing.tick(now) + self.role.follow(now)
         return self._follow(out + (self.role.tick(now) if now >= self.role.wake else []), now)
 
+    def follow(self, now: float) -> list[Out]:
+        return self._follow(self._billing.follow(now) + self.role.follow(now), now)
+
     def _follow(self, out: list[Out], now: float) -> list[Out]:
-        """The SFC's seat hears the demand from its own machine, and the other parts hear of the seat's progress."""
-        for demand in [each.message for each in out if isinstance(each.message, Demand)]:
+        """The seat hears a demand or a live tariff from its own party, and the other parts hear of its progress."""
+        told = Demand | Tariff if self.terms.live else Demand
+        for own in [each.message for each in out if isinstance(each.message, told)]:
             with suppress(Dropped):
-                out += self.seat.receive(self.me, demand, now)
+                out += self.seat.receive(self.me, own, now)
         if self._progress != self.seat.progress:
             self._progress = self.seat.progress
-            out += self._follow(self._billing.follow(now) + self.role.follow(now), now)
+            out += self.follow(now)
         self.wake = min(self.seat.wake, self._billing.wake, self.role.wake)
         self.finished, self.failure = self.role.finished, self.role.failure
         return out

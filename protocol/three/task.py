@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
     @property
     def _slots(self) -> list[int]:
-        return self.sweep.searched(self.pin.demand_kwh)
+        return self.sweep.searched(self.pin.demand_kwh, self.pin.begun or 0)
 
     def program(self, session: Session) -> Program[Outcome]:
         homes, always_checked = list(self.bids), self.blind.max_offer is not None
@@ -66,6 +66,7 @@ class Task(NamedTuple):
             left_out=self.pin.left_out | dict.fromkeys(culprits, "impossible"),
             checked=checked,
             culprits=culprits or None,
+            missed=self.pin.begun,
         )
 
     def sold(self, outcome: Outcome) -> bytes:

@@ -9,6 +9,7 @@ from commonwatt.hosting import event_loop
 from commonwatt.hosting.addresses import brokers_for
 from commonwatt.hosting.brokers import brokers_at
 from commonwatt.joining import invitation, pinning, request, roster
+from commonwatt.joining.data import read_data
 from tests.support.mosquitto import Mosquitto, free_port
 
 HOMES = {
@@ -68,7 +69,7 @@ class Joined:
     def join(self, name, out, data=None):
         (path := self.root / "mine.toml").write_text(toml(self.data[name] if data is None else data))
         community = invitation.read_invitation(self.market)
-        request.join(community, request.read_data(path, community, community.party(name)).own, out)
+        request.join(community, read_data(path, community, community.party(name)), out)
         path.unlink()
         return out
 

@@ -1,4 +1,4 @@
-"""A machine around an honest one, which may change what that one hears and says."""
+"""A machine around another, which may change what that one hears and says."""
 
 from commonwatt.protocol.machine import Machine, Out
 from commonwatt.protocol.messages import Message
@@ -7,7 +7,7 @@ from commonwatt.protocol.messages import Message
 class Wrapper(Machine):
     def __init__(self, inner: Machine) -> None:
         super().__init__(inner.me, inner.terms)
-        self.inner = inner
+        self.inner, self.schedule = inner, inner.schedule
         inner.notice = lambda text: self.notice(text)
 
     def alter(self, out: list[Out]) -> list[Out]:
@@ -25,6 +25,9 @@ class Wrapper(Machine):
 
     def tick(self, now: float) -> list[Out]:
         return self._pass_on(self.inner.tick(now))
+
+    def follow(self, now: float) -> list[Out]:
+        return self._pass_on(self.inner.follow(now))
 
     @property
     def done(self) -> bool:
