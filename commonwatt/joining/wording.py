@@ -137,7 +137,7 @@ def data_in_words(community: Community, data: Data) -> list[tuple[str, str]]:
         rows.append(
             (
                 "blur",
-                f"{own.blur:g}. Its draw is in secrets.json: to join again, give --from this folder.",
+                f"{own.blur:g}. Its draw is in secrets.json: to join again, give --from or --keep-blur this folder.",
             )
         )
     if battery := own.battery:

@@ -92,7 +92,7 @@ class LiveAgent(Agent):
         self._narrator, self._told = Narrator(own.terms, {}), dict[str, int]()
         self._started = time.time()
         self._journal: Journal | None = None
-        self._metering: _Booking | None = None
+        self._booking: _Booking | None = None
         self._sensors: Sensors | None = None
         self._jobs: list[Callable[[], Coroutine[Any, Any, None]]] = []
         try:
@@ -128,8 +128,8 @@ class LiveAgent(Agent):
         if found.quantities:
             assert own.terms.blind
             meter = Meter(found.quantities, own.terms.calendar, time.time(), own.terms.blind.max_offer)
-            self._metering = _Booking(meter, own, self)
-            listeners += [self._metering, premises.Victron(self._metering.topics)]
+            self._booking = _Booking(meter, own, self)
+            listeners += [self._booking, premises.Victron(self._booking.topics)]
         if found.home_assistant and self._journal:
             self._sensors = Sensors(own.terms, own.me, name, self._journal)
             listeners.append(self._sensors)
@@ -157,9 +157,9 @@ class LiveAgent(Agent):
             await event_loop.stop(tasks)
 
     async def _measure_last_slot(self) -> None:
-        calendar, metering = self.machine.calendar, self._metering
+        calendar, booking = self.machine.calendar, self._booking
         since = max(calendar.stamp(calendar.slots), self._started)
-        while metering and metering.meter.next < calendar.slots and time.time() < since + metering.patience:
+        while booking and booking.meter.next < calendar.slots and time.time() < since + booking.patience:
             await asyncio.sleep(0.2)
 
     def _greet(self) -> None:

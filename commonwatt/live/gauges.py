@@ -21,7 +21,7 @@ _SLACK = 30
 _SURE_FOR = 900
 """Seconds' worth of the most power. A larger step counts only once the next value bears it out."""
 _PERSISTS, _PERSISTS_FLAT = 60, 3 * _HOUR
-"""Seconds after which a counter's new level is believed: if it has risen from there, and if it has not."""
+"""Seconds after which a counter's new level is believed: if it has risen from there, and if only others have."""
 _SMALL = 0.25
 """kWh. A counter that has risen by no more in a long silence was idle, not away."""
 _MISSED = 2.5
@@ -69,7 +69,8 @@ class Curve:
 
     def between(self, edges: Array) -> Array:
         """The kWh in each step. Past its end it is flat."""
-        return np.diff(np.interp(edges, *np.array(self.points or [Point(0.0, 0.0)]).T))
+        times, kwh = np.array(self.points or [Point(0.0, 0.0)]).T
+        return np.diff(np.interp(edges, times, kwh))
 
     def forget_before(self, time: float) -> None:
         passed = next((at for at, point in enumerate(self.points) if point.time > time), len(self.points))
@@ -179,6 +180,10 @@ class PowerGauge(Gauge):
         return self.curve.end
 
 
+def _has_persisted(run: list[Point]) -> bool:
+    return len(run) > 2 and run[-1].value != run[0].value and run[-1].time - run[0].time >= _PERSISTS
+
+
 class CounterGauge(Gauge):
     """It holds the last good value. Values that cannot follow from that are kept apart, as a run.
 
@@ -207,8 +212,8 @@ class CounterGauge(Gauge):
             run.append(point)
             if self._can_follow(good, run[0]):
                 self._accept(run, follows=True)
-            elif len(run) > 2 and point.value != run[0].value and point.time - run[0].time >= _PERSISTS:
-                self._accept(run, follows=False)
+            elif _has_persisted(counted := [each for each in run if each.value]):  # A 0 may be only a glitch.
+                self._accept(counted, follows=False)
         elif self._can_follow(good, point, sure=True):
             self._accept([point], follows=True)
         else:
@@ -254,8 +259,9 @@ class CounterGauge(Gauge):
 
     def settled(self, time: float, siblings: list[Gauge]) -> float:
         """A silent counter is unchanged while its device is online, or another of its registers speaks."""
-        if self._run and time - self._run[0].time >= _PERSISTS_FLAT:
-            self._accept(self._run, follows=False)
+        stood = self._run[0].time + _PERSISTS_FLAT if self._run else math.inf
+        if any(isinstance(each, CounterGauge) and each.good and each.good.time >= stood for each in siblings):
+            self._accept(self._run, follows=False)  # An idle register that was reset may never rise again.
         if self._run or self._failing or not (self._exists or self.good):
             return self.curve.end if self.good else time
         usual = self.interval or max([each.interval for each in siblings], default=0.0) or _FIRST_HOLD

@@ -23,20 +23,20 @@ class Clocked(Wrapper):
     def __init__(self, inner: Machine) -> None:
         super().__init__(inner)
         self._beat = -math.inf
-        self._ahead = 0.0
-        """Of the wall clock, over `now`."""
+        self._now = -math.inf
         self._off: set[str] = set()
         """The parties whose clocks differ from this one."""
 
     def set_clock(self, now: float, time: float) -> None:
-        self.schedule.time, self._ahead = time, time - now
+        self.schedule.time, self._now = time, now
         if self._beat > time + self.calendar.seconds + 1:  # It was set back.
             self._beat = time
         self._pass_on([])
 
     def _pass_on(self, out: list[Out]) -> list[Out]:
         out = super()._pass_on(out)
-        self.wake = min(self.wake, self._beat - self._ahead + _SOONEST)
+        until = self._beat - self.schedule.time
+        self.wake = min(self.wake, self._now + (max(until, _SOONEST) if until > 0 else 0.0))
         return out
 
     def alter(self, out: list[Out]) -> list[Out]:

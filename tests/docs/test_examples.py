@@ -3,6 +3,7 @@
 Commands that need containers, other hosts or long runs are parsed here, and run by their own areas' tests.
 """
 
+import importlib
 import re
 import runpy
 import shlex
@@ -122,6 +123,8 @@ def test_scenario_examples_load(text, tmp_path):
 
 def test_every_scenario_key_is_documented():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for module in ("commonwatt.live.settings", "commonwatt.joining.data"):  # A party's own keys.
+        importlib.import_module(module)
     keys = {key for table in tables.Table.__subclasses__() for key in table.model_fields}
     assert {key for key in keys if not re.search(rf"[`.\[\n]{key}[`\] ]", text)} == set()
 

@@ -81,7 +81,8 @@ class Cast:
         }
         self.public = {party: public.key for party, (_, public) in made.items()}
         keys = {party: public for party, (_, public) in made.items()}
-        tariff = roster_digest(self.scenario.retail, self.scenario.feed_in) if self.terms.blind else None
+        pinned = self.terms.blind and not self.terms.live
+        tariff = roster_digest(self.scenario.retail, self.scenario.feed_in) if pinned else None
         self.roster = Roster(terms=self.terms, sfc=self.setup, names=manifest.names, keys=keys, tariff=tariff)
         self.behaviours, slots = manifest.behaviours, self.terms.calendar.slots
         self.parts = {}
@@ -178,11 +179,11 @@ class Bench:
         elif self.machines[party].finished:
             del self.machines[party]
 
-    def run(self, parties=None):
+    def run(self, parties=None, most_events=MOST_EVENTS):
         """Start these parties, or all, and go on until the SFC has closed and nothing is left in transit."""
         for party in self.cast.roles if parties is None else parties:
             self.at(self.now, self.boot, party)
-        for _ in range(MOST_EVENTS):
+        for _ in range(most_events):
             wake, party = min([(m.wake, p) for p, m in self.machines.items()], default=(math.inf, None))
             if self._events and self._events[0][0] <= wake:
                 self.now, _, action, arguments = heapq.heappop(self._events)
