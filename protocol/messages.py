@@ -75,6 +75,10 @@ class Call(Message):
     )
     time: Time | None = None
 
+    @property
+    def is_sign_of_life(self) -> bool:
+        return self.phase == "opening" and self.only == ()
+
 
 STILL_OPEN = Call(phase="opening", only=())
 """The sign of life of a market that is slow. It asks nothing of anyone."""

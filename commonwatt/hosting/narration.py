@@ -109,7 +109,7 @@ class Narrator:
                 span = f"retail {self._span(message.retail)}, feed-in {self._span(message.feed_in)}"
                 lacking = f"; NONE for {counted(len(message.unpriced), 'slot')}" if message.unpriced else ""
                 return f"tariff from {self.when(message.start)}: {span}{self._cents}/kWh{lacking}"
-            case m.Call(phase="opening", only=()):
+            case m.Call() if message.is_sign_of_life:
                 return "the market is still open"
             case m.Call():
                 return f"the market is {message.phase}{self._only(message.only)}"

@@ -21,7 +21,7 @@ from commonwatt.scenario.problems import Problems
 from commonwatt.scenario.quantities import ENERGY
 from commonwatt.series import Reader, Source
 from commonwatt.series.intervals import Intervals
-from commonwatt.series.reader import known_part, span_of
+from commonwatt.series.reader import FileSeries, known_part, span_of
 from commonwatt.series.slots import resample
 from commonwatt.series.text import naming, printable
 from commonwatt.series.zones import DAY
@@ -50,6 +50,18 @@ def _moved_back(calendar: Calendar, slots: range, end: int, what: str) -> Calend
     )
 
 
+def _place_in(whole: FileSeries, calendar: Calendar, slots: range) -> Calendar:
+    """The part of a file that stands for these slots."""
+    end, stop = span_of(whole.tracks)[1], calendar.stamp(slots.stop)
+    if whole.timeline:
+        return _moved_back(calendar, slots, end if whole.timeline.repeats == "never" else stop, "history")
+    when = calendar.local(slots.stop).isoformat()
+    whole.remarks.warnings.append(
+        f"its rows have no times, so each is taken for a slot, and the last ends at {when}"
+    )
+    return calendar.model_copy(update={"start": end - len(slots) * calendar.seconds, "slots": len(slots)})
+
+
 def from_file(table: Any, folder: Path, terms: Terms, problems: Problems) -> dict[int, Reading]:
     if not isinstance(table, dict):
         problems.add("history", 'should name a file, as in { file = "last-month.csv", column = "Export" }')
@@ -61,12 +73,7 @@ def from_file(table: Any, folder: Path, terms: Terms, problems: Problems) -> dic
     try:
         with naming(source.label):
             whole = Reader(folder).whole(source, "energy", ZoneInfo(calendar.timezone), 0, calendar.seconds)
-            if whole.timeline is None:
-                raise InputError("its rows have no times, so their time of day is not known")
-            end = (
-                span_of(whole.tracks)[1] if whole.timeline.repeats == "never" else calendar.stamp(slots.stop)
-            )
-            values = known_part(whole, source.gaps, _moved_back(calendar, slots, end, "history"))
+            values = known_part(whole, source.gaps, _place_in(whole, calendar, slots))
             known = values[~np.isnan(values)]
             if not known.size:
                 raise InputError(f"has no value from before {calendar.local(slots.stop).isoformat()}")

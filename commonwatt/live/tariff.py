@@ -35,6 +35,8 @@ KEYS = ("retail", "feed_in")
 _SO_FAR = replace(PRICE, partial=True)
 _LOOK_EVERY = 2.0
 """Seconds between looks at the files. One is read once it has not changed between two looks."""
+_MOST_LOOKS = 4
+"""A file that never rests is read after so many."""
 _SOONEST, _SOON, _LATEST, _LONGEST_ASKED = 15.0, 900.0, 3600.0, 6 * 3600.0
 """Seconds between fetches."""
 
@@ -122,6 +124,7 @@ class Sources:
 
     def read(self, problems: Problems) -> Array:
         """Retail and feed-in for each slot, with NaN where one is not known."""
+        self.warnings = {}
         quantities, unknown = _SoFar(self, problems), np.full(self.calendar.slots, np.nan)
         found = (quantities.one(self.document.get(key), _SO_FAR, key) for key in KEYS)
         return np.array([unknown if values is None else values for values in found])
@@ -203,12 +206,13 @@ class Watch:
     async def run(self, learn: Callable[[Array], None]) -> None:
         sources, clock = self._sources, asyncio.get_running_loop().time
         await apart(lambda: sources.read(Problems("")))
-        looked, read = sources.look(), None
+        looked, read, restless = sources.look(), None, 0
         while True:
             await asyncio.sleep(_LOOK_EVERY if read is not None else _LOOK_EVERY / 4)
             due = [feed for feed in sources.feeds.values() if clock() >= feed.due]
             before, looked = looked, sources.look()
-            if looked != before or (looked == read and not due):
+            restless = restless + 1 if looked != before else 0
+            if restless % _MOST_LOOKS or (looked == read and not due):
                 continue
             waits = [await self._fetch(feed) for feed in due]
             problems, read = Problems(""), looked

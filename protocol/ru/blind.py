@@ -154,6 +154,9 @@ class BlindRu(Ru):
 
     def booked(self, window: range, sale: StoredSale) -> None:
         self._upgraded |= sale.billed
+        if any(sale.offered[: self.schedule.begun(window)]):
+            when = self.calendar.local(window.start).isoformat()
+            self.notice(f"it has heard of its sale in the window at {when} only after that began")
         if any(sale.trouble):
             self.notice(f"in the window at {self.calendar.local(window.start).isoformat()}, {sale.trouble}")
 

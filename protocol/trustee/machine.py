@@ -1,6 +1,6 @@
 """The trustee's own part. Its phases are those of its seat, in `three/seat.py`, which all three share.
 
-It also passes on awards to a home that the SFC keeps them from.
+It also passes on awards to a home that the SFC keeps them from, and in a live market to all.
 """
 
 from commonwatt.protocol.books import CLOSED, OUTCOMES, Books
@@ -28,8 +28,13 @@ class Trustee(Follower):
         return self.next == self.calendar.slots and bool(CLOSED.get(self._books))
 
     def follow(self, now: float) -> list[Out]:
-        self.next = self._seat.history.next
-        return []
+        """In a live market, a trade must reach the homes in time, even if the SFC is slow or gone."""
+        self.next, before = self._seat.history.next, self.next
+        window = self.terms.window(self.next - 1)
+        if not self.terms.live or self.next == before or self.schedule.begun(window) == len(window):
+            return []
+        relay = self._award("", window.start)
+        return [self.out(relay)] if relay.award and any(relay.award.prices) else []
 
     def repeat(self, now: float) -> list[Out]:
         self._seat.market_is_at(self.known, now)

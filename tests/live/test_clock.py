@@ -123,6 +123,21 @@ def test_an_outage_while_they_sign_never_leaves_them_with_two_outcomes():
         assert bench.complete and bench.traded[1] and not bench.noticed("another outcome")
 
 
+def test_the_homes_hear_of_a_trade_in_time_even_if_the_sfc_keeps_it_from_them():
+    bench = bench_of(slots=1)
+    bench.hears = lambda party, topic, message: topic != "award"
+    bench.at(-100, lambda: heard.append(tables.SALES.get(bench.books["ru1"])))
+    heard = []
+    bench.run()
+    assert heard[0] and heard[0].offered == [2]
+
+
+def test_a_home_that_hears_of_its_sale_late_says_so():
+    bench = bench_of(slots=2)
+    bench.hears = lambda party, topic, message: party != "ru1" or not -119.995 < bench.now < 50
+    assert bench.run().noticed("only after that began") == {"ru1"}
+
+
 @pytest.mark.parametrize("party", [*THREE, "ru1"])
 def test_a_party_that_is_killed_in_a_window_and_comes_back_late_stops_nothing_else(party):
     first, signs = until_trustee_signs(bench_of(slots=2))

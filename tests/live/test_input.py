@@ -129,6 +129,12 @@ def test_a_history_never_holds_what_comes_after_the_start(market, tmp_path):
     )
 
 
+def test_a_history_with_no_times_ends_at_the_start_with_a_warning(market, tmp_path, caplog):
+    (tmp_path / "h.csv").write_text("kWh\n" + "0.5\n0.25\n" * 96)
+    said = join(market, tmp_path, "ru1", EXPORT + 'history = { file = "h.csv" }' + METER)
+    assert "2.0 days, with 36.00 kWh a day" in said and "the last ends at 2024-05-31T23:30" in caplog.text
+
+
 def test_from_carries_settings_and_blur_into_the_next_period(tmp_path):
     (tmp_path / "sun.csv").write_text("time,kWh\n00:00,0\n06:00,12\n12:00,24\n18:00,0\n")
     join(

@@ -3,11 +3,13 @@
 import asyncio
 import json
 import math
+import os
 import re
 import threading
 import tomllib
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -270,6 +272,20 @@ async def test_a_file_is_read_again_when_it_changes_and_its_end_is_not_held(tmp_
     assert (await watched.known(5))[:5].tolist() == [20, 21, 22, 23, 24]
     watched.task.cancel()
     assert len(watched.said) == 1 and "retail: prices.csv: no such file" in watched.said[0]
+
+
+async def test_a_file_that_never_rests_is_still_read(tmp_path, monkeypatch):
+    write_prices(tmp_path / "prices.csv", 3)
+    sleep, hours = asyncio.sleep, iter(range(10**9))
+
+    async def touching(seconds):
+        os.utime(tmp_path / "prices.csv", (0, next(hours)))
+        await sleep(seconds)
+
+    monkeypatch.setattr(tariff, "asyncio", SimpleNamespace(**vars(asyncio) | {"sleep": touching}))
+    watched = Watched('retail = { file = "prices.csv" }\nfeed_in = 8', tmp_path, monkeypatch)
+    assert (await watched.known(3))[:3].tolist() == [20, 21, 22]
+    watched.task.cancel()
 
 
 def test_a_daily_pattern_covers_every_slot(tmp_path):

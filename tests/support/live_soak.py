@@ -38,7 +38,9 @@ class Wire:
     """What the broker's own watcher sees."""
 
     def __init__(self, joined, clock):
-        self.awarded, self.bids, self._clock = {}, defaultdict(set), clock
+        self.bids, self._clock = defaultdict(set), clock
+        self.first = {"outcome": {}, "award": {}}
+        """When each trade was first seen."""
         folder = joined.market / "broker"
         login = dict(line.split() for line in (folder / "mosquitto_sub").read_text().splitlines())
         self.client = client_of(joined.port)
@@ -46,7 +48,7 @@ class Wire:
         self.client.username_pw_set(login["-u"], login["-P"])
         prefix = f"commonwatt/{joined.community.terms.community}"
         self.client.on_connect = lambda client, *_: client.subscribe(
-            [(f"{prefix}/award", 0), (f"{prefix}/bid/+", 0)]
+            [(f"{prefix}/{kind}", 0) for kind in ("outcome", "award", "bid/+")]
         )
         self.client.on_message = self._hear
         self.client.loop_start()
@@ -56,7 +58,7 @@ class Wire:
         if "words" in payload:
             self.bids[message.topic, payload["slot"]].add(payload["words"])
         elif any(payload["prices"]):
-            self.awarded.setdefault(payload["slots"][0], self._clock())
+            self.first[message.topic.rpartition("/")[2]].setdefault(payload["slots"][0], self._clock())
 
 
 def write_prices(path, slots):
@@ -113,15 +115,17 @@ def play(folder, speed, seed):
 def broken_promises(joined, wire, exits):
     statements = {party: read_statement(folder) for party, folder in joined.folders.items()}
     sfc, grid = statements["sfc"], statements["grid"]
-    traded = sum(price is not None for price in sfc.by_slot["price"])
+    traded = sum(bool(price and SUN[slot % PER_DAY]) for slot, price in enumerate(sfc.by_slot["price"]))
     sunny = (DAYS - 1) * sum(map(bool, SUN))
     print(
         f"Traded {traded} of {sunny} sunny slots. Missed {len(sfc.missed)}; {len(sfc.no_tariff)} had no tariff."
     )
     yield from (f"{party} exited with {code}" for party, code in exits.items() if code)
-    yield from (f"the slot at {stamp} was awarded late" for stamp, at in wire.awarded.items() if at >= stamp)
+    late = {kind: [stamp for stamp, at in seen.items() if at >= stamp] for kind, seen in wire.first.items()}
+    print(f"{len(late['award'])} of the trades reached the SFC's award only after a fault was mended.")
+    yield from (f"the slot at {stamp} was traded after it had begun" for stamp in late["outcome"])
     yield from (f"two bids under one mask: {key}" for key, words in wire.bids.items() if len(words) > 1)
-    if min(traded, len(wire.awarded)) < 0.8 * sunny or not (sfc.missed and sfc.no_tariff):
+    if min(traded, len(wire.first["outcome"])) < 0.8 * sunny or not (sfc.missed and sfc.no_tariff):
         yield "too few trades, or no fault that showed: is the machine too busy for this --speed?"
     for ru in HOMES:
         home, bills = (

@@ -38,7 +38,7 @@ class Watcher:
         if not isinstance(message, m.Pairs):  # Those come before a party's first status.
             self._trading.add(sender)
         match message:
-            case m.Call() if message != m.STILL_OPEN:
+            case m.Call() if not message.is_sign_of_life:
                 self._trading.clear()
             case m.Price():
                 return self._question((message.slots[0], message.round), bool(message.retry))
