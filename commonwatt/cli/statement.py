@@ -26,7 +26,7 @@ def statement(
     ] = None,
 ) -> None:
     """Show what one party sold, paid or opened, from its own folder, during the run or after it."""
-    from commonwatt.joining import layout
+    from commonwatt.joining import exports, layout
     from commonwatt.joining.statement import read_statement
 
     written = [path for path in (csv, html, slots) if path]
@@ -34,11 +34,11 @@ def statement(
         raise InputError("--csv, --html and --slots each need a file of their own")
     made = read_statement(folder)
     if csv:
-        layout.write_rows(made, csv)
+        exports.write_rows(made, csv)
     if html:
-        layout.write_page(made, html)
+        exports.write_page(made, html)
     if slots:
-        layout.write_slots(made, slots)
+        exports.write_slots(made, slots)
     if as_json:
         print(json.dumps(made.model_dump(), indent=1))
         return

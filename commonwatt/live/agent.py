@@ -195,12 +195,13 @@ class LiveAgent(Agent):
 
     def _narrate(self, message: Message) -> None:
         """One line for each window and each tariff, however often they are repeated."""
-        match message.outcome if isinstance(message, Vote) else message:
-            case Outcome(slots=(stamp, *_)) | Tariff(start=stamp) as news if stamp > self._told.get(
-                news.kind, -1
-            ):
-                self._told[news.kind] = stamp
-                self._say(f"{self.machine.me}: {self._narrator.say(news)}")
+        news = message.outcome if isinstance(message, Vote) else message
+        if not isinstance(news, Outcome | Tariff):
+            return
+        stamp = news.slots[0] if isinstance(news, Outcome) else news.start
+        if stamp > self._told.get(news.kind, -1):
+            self._told[news.kind] = stamp
+            self._say(f"{self.machine.me}: {self._narrator.say(news)}")
 
 
 def play(

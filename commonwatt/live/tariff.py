@@ -6,7 +6,7 @@ import os
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -66,7 +66,7 @@ class Feed:
 
 class _SoFar(Quantities):
     def __init__(self, sources: "Sources", problems: Problems) -> None:
-        super().__init__(sources.folder, sources.calendar, sources.document.get("seed", 0), problems)
+        super().__init__(sources.folder, sources.calendar, sources.seed, problems)
         self._sources = sources
 
     def _file(self, table: dict[str, Any], rule: Rule, place: str) -> Array | None:
@@ -117,6 +117,7 @@ class Sources:
 
     def __init__(self, document: Mapping[str, Any], folder: Path, calendar: Calendar) -> None:
         self.document, self.folder, self.calendar = document, folder, calendar
+        self.seed = abs(seed) if isinstance(seed := document.get("seed"), int) else 0
         self.feeds: dict[str, Feed] = {}
         self.files: set[str | tuple[str, ...]] = set()
         """Both are found by `read`."""
@@ -139,8 +140,11 @@ class Sources:
                     seen.append((found.path, status.st_mtime_ns, status.st_size, status.st_ino))
         return seen
 
-    def fetch(self, feed: Feed, since: float) -> list[bytes]:
-        """A feed that starts with its newest prices is followed only until it goes back before `since`."""
+    def fetch(self, feed: Feed, since: float) -> None:
+        """Each page counts as soon as it is read, so a fault in a later one loses nothing.
+
+        A feed that starts with its newest prices is followed only until it goes back before `since`.
+        """
         pages, covered, oldest = list[bytes](), 0.0, math.inf
         for page in fetching.pages(feed.url):
             try:
@@ -149,12 +153,11 @@ class Sources:
                 if pages:  # Some feeds end with an empty page.
                     break
                 raise FetchError(str(error).removeprefix("page 1: ")) from None
-            pages.append(page)
+            feed.pages = pages = [*pages, page]
             before, covered = covered, float(np.maximum(track.end - np.maximum(track.start, since), 0).sum())
             if covered == before and (covered or track.start[0] < oldest < math.inf):
                 break
             oldest = track.start[0]
-        return pages
 
 
 def pause_after(feed: Feed, left: float, slot_seconds: int) -> float:
@@ -187,11 +190,11 @@ async def apart(work: Callable[[], T]) -> T:
     return await asyncio.wrap_future(future)
 
 
-async def fetch(sources: Sources, feed: Feed) -> list[bytes]:
+async def fetch(sources: Sources, feed: Feed) -> None:
     """A server can drip its headers for longer than any one read waits."""
     try:
         async with asyncio.timeout(2 * fetching.MOST_SECONDS):
-            return await apart(lambda: sources.fetch(feed, time.time()))
+            await apart(lambda: sources.fetch(feed, time.time()))
     except TimeoutError:
         raise FetchError(f"it takes more than {fetching.MOST_SECONDS:g} s") from None
 
@@ -219,22 +222,22 @@ class Watch:
             prices = await apart(partial(sources.read, problems))
             if sources.look() == read:  # Or else it may have been read half written.
                 learn(prices)
-            self._say("", [*_lines(problems), *sources.warnings])
+            self._say("", [*problems, *sources.warnings])
             left = seconds_left(prices, self._terms, time.time())
             for feed, wait in zip(due, waits, strict=True):
                 feed.due = clock() + max(pause_after(feed, left, self._terms.calendar.seconds), wait)
 
     async def _fetch(self, feed: Feed) -> float:
         """Returns the seconds that the server asks us to wait."""
-        feed.fruitless += 1
+        before, feed.fruitless = feed.pages, feed.fruitless + 1
         try:
-            pages = await fetch(self._sources, feed)
+            await fetch(self._sources, feed)
         except FetchError as error:
             self._say(feed.url, [f"{fetching.shown(feed.url)}: {error}; it will try again"])
             return min(error.wait, _LONGEST_ASKED)
         self._say(feed.url, [])
-        if pages != feed.pages:
-            feed.pages, feed.fruitless = pages, 0
+        if feed.pages != before:
+            feed.fruitless = 0
         return 0.0
 
     def _say(self, subject: str, lines: list[str]) -> None:
@@ -243,10 +246,3 @@ class Watch:
             if line not in self._said.get(subject, ()):
                 self._warn(line)
         self._said[subject] = set(lines)
-
-
-def _lines(problems: Problems) -> Iterator[str]:
-    try:
-        problems.raise_any()
-    except InputError as error:
-        yield from error.problems

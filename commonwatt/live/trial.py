@@ -182,7 +182,7 @@ def _tariff(document: Mapping[str, Any], folder: Path, problems: Problems) -> Fi
     problems.raise_any()
     for feed in sources.feeds.values():
         try:
-            feed.pages = event_loop.run_loop(tariff.fetch(sources, feed))
+            event_loop.run_loop(tariff.fetch(sources, feed))
         except fetching.FetchError as error:
             raise RunError(f"{fetching.shown(feed.url)}: {error}") from None
     prices = sources.read(problems)

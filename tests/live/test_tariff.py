@@ -126,7 +126,7 @@ def fetched(text, folder):
     sources, problems = Sources(tomllib.loads(text), folder, CALENDAR), Problems("grid.toml")
     sources.read(problems)
     for feed in sources.feeds.values():
-        feed.pages = sources.fetch(feed, START)
+        sources.fetch(feed, START)
     prices = sources.read(problems)
     problems.raise_any()
     return prices
@@ -254,6 +254,14 @@ async def test_a_late_day_is_taken_when_it_comes_and_errors_lose_nothing(server,
     watched.task.cancel()
     assert watched.said == [f"{server.url}/v1/marketdata: it answers with status 429; it will try again"]
     assert len(server.asked) == 4
+
+
+async def test_the_first_page_counts_though_the_next_is_on_another_host(server, tmp_path, monkeypatch):
+    server.answer = lambda handler: awattar(4)(handler) | {"next": "http://localhost:1/"}
+    watched = Watched(block("awattar", server), tmp_path, monkeypatch)
+    await watched.known(4)
+    watched.task.cancel()
+    assert "another host" in watched.said[0]
 
 
 def write_prices(path, hours):
