@@ -82,7 +82,7 @@ def year():
         for second in range(0, 364 * DAY + 1, 900):
             clock.sleep_until(start + second)
             send(second)
-            if second and second % (28 * DAY) == 0:
+            if second == 7 * DAY or (second and second % (91 * DAY) == 0):
                 print(f"Week {second // (7 * DAY):2}: {megabytes(process):.1f} MB", flush=True)
         home = read_statement(folder)
         read, sold = (sum(map(bool, home.by_slot[key])) for key in ("export_kwh", "sold_kwh"))

@@ -104,7 +104,10 @@ def allowed_offer(terms: BlindTerms) -> int:
 @lru_cache(maxsize=4)
 def window_sweep(terms: Terms, window: range, retail: tuple[int, ...], feed_in: tuple[int, ...]) -> Sweep:
     assert terms.blind
-    slots = tuple(slot_sweep(terms.blind, *tariff) for tariff in zip(retail, feed_in, strict=True))
+    sweep_of = (
+        slot_sweep.__wrapped__ if terms.live else slot_sweep
+    )  # A live party has time, and should not grow.
+    slots = tuple(sweep_of(terms.blind, *tariff) for tariff in zip(retail, feed_in, strict=True))
     return Sweep(window, terms.calendar.stamps(window), retail, feed_in, slots, allowed_offer(terms.blind))
 
 

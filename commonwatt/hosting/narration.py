@@ -106,9 +106,7 @@ class Narrator:
     def say(self, message: m.Message | None) -> str:
         match message:
             case m.Tariff():
-                span = f"retail {self._span(message.retail)}, feed-in {self._span(message.feed_in)}"
-                lacking = f"; NONE for {counted(len(message.unpriced), 'slot')}" if message.unpriced else ""
-                return f"tariff from {self.when(message.start)}: {span}{self._cents}/kWh{lacking}"
+                return self._tariff(message)
             case m.Call() if message.is_sign_of_life:
                 return "the market is still open"
             case m.Call():
@@ -140,6 +138,18 @@ class Narrator:
             case m.Receipt():
                 return f"receipt for {message.month}" + ", with the bill, sealed" * bool(message.bill)
         return self._blind(message)
+
+    def _tariff(self, tariff: m.Tariff) -> str:
+        unpriced = set(tariff.unpriced or ())
+        retail, feed_in = (
+            [price for at, price in enumerate(prices) if at not in unpriced]
+            for prices in (tariff.retail, tariff.feed_in)
+        )
+        parts = [f"retail {self._span(retail)}, feed-in {self._span(feed_in)}{self._cents}/kWh"] * bool(
+            retail
+        )
+        parts += [f"NONE for {counted(len(unpriced), 'slot')}"] * bool(unpriced)
+        return f"tariff from {self.when(tariff.start)}: {'; '.join(parts)}"
 
     def _blind(self, message: m.Message | None) -> str:
         match message:

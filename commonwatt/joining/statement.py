@@ -139,6 +139,9 @@ class _Reader:
     def ru(self) -> RuStatement:
         sales = sales_in(self.books)
         settled = len(sales.prices)
+        if self.party.terms.live:
+            retail, feed_in = self._tariff(settled)
+            sales = sales._replace(retail=retail, feed_in=feed_in)
         # Without a trade nothing is gained, whatever the feed-in price was.
         export = np.where(np.isnan(sales.prices), 0.0, sales.feed_in)
         sold, keys = (sales.prices, sales.offered, sales.shares), ("gain", "cash_gain", "shortfall_kwh")

@@ -1,6 +1,7 @@
 """An agent of a live market: beside its machine it reads a meter, watches the tariff, and keeps a log."""
 
 import asyncio
+import gc
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AbstractAsyncContextManager, ExitStack, closing
@@ -217,4 +218,8 @@ def play(
     with ExitStack() as stack:
         with as_bad_input():
             agents = [stack.enter_context(closing(LiveAgent(each, say, observed, make))) for each in folders]
+        gc.freeze()
+        gc.set_threshold(
+            1000
+        )  # The command line's suits a short run, and would let garbage pile up in a long one.
         event_loop.run_loop(together(agents, addresses, spread))

@@ -160,10 +160,16 @@ class Sources:
             oldest = track.start[0]
 
 
-def pause_after(feed: Feed, left: float, slot_seconds: int) -> float:
-    """Seconds until the next fetch, when the known prices run out in `left`. It backs off while nothing comes."""
-    soon = min(max(slot_seconds / 4, _SOONEST), _SOON)
-    return min(max(left / 2, soon * 2 ** min(max(feed.fruitless - 1, 0), 2)), _LATEST)
+def pause_after(feed: Feed, left: float, terms: Terms) -> float:
+    """Seconds until the next fetch, when the known prices run out in `left`.
+
+    It backs off while nothing comes, but tries once more shortly before each window's last call.
+    """
+    slot = terms.calendar.seconds
+    backoff = min(max(slot / 4, _SOONEST), _SOON) * 2 ** min(max(feed.fruitless - 1, 0), 2)
+    if (last_chance := left + terms.lead_seconds / 4) <= 0:
+        last_chance %= slot * terms.horizon
+    return max(min(max(left / 2, backoff), last_chance, _LATEST), _SOONEST)
 
 
 def seconds_left(prices: Array, terms: Terms, now: float) -> float:
@@ -225,7 +231,7 @@ class Watch:
             self._say("", [*problems, *sources.warnings])
             left = seconds_left(prices, self._terms, time.time())
             for feed, wait in zip(due, waits, strict=True):
-                feed.due = clock() + max(pause_after(feed, left, self._terms.calendar.seconds), wait)
+                feed.due = clock() + max(pause_after(feed, left, self._terms), wait)
 
     async def _fetch(self, feed: Feed) -> float:
         """Returns the seconds that the server asks us to wait."""

@@ -10,9 +10,9 @@ from commonwatt.protocol.grid.blind import BlindGrid
 from commonwatt.protocol.grid.payouts import Payouts
 from commonwatt.protocol.live.tariffs import LiveTariffs, too_wide
 from commonwatt.protocol.machine import Out
-from commonwatt.protocol.messages import Tariff
+from commonwatt.protocol.messages import Message, Tariff
 from commonwatt.protocol.tariffs import BLOCK
-from commonwatt.protocol.terms import GridSetup, Terms
+from commonwatt.protocol.terms import OBSERVER, GridSetup, Terms
 from commonwatt.protocol.three.seat import Seat
 from commonwatt.protocol.units import PER_CENT, to_wire
 from commonwatt.words import counted
@@ -55,6 +55,11 @@ class LiveGrid(BlindGrid):
 
     def start(self, now: float) -> list[Out]:
         return super().start(now) + self._announce_from(self._seat.history.next)
+
+    def handle(self, sender: str, message: Message, now: float) -> list[Out]:
+        """Nobody waits for an observer, and its trace must have the tariff."""
+        again = self._announce_from(self.next) if sender == OBSERVER else []
+        return super().handle(sender, message, now) + again
 
     def follow(self, now: float) -> list[Out]:
         first, known = self._unbooked, self._prices.known

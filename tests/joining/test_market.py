@@ -18,7 +18,7 @@ import commonwatt
 from commonwatt.agents.folder import Folder
 from commonwatt.errors import InputError
 from commonwatt.hosting import event_loop
-from commonwatt.joining import layout, pinning, roster
+from commonwatt.joining import exports, layout, pinning, roster
 from commonwatt.joining.statement import read_statement
 from commonwatt.joining.wording import terms_in_words
 from commonwatt.protocol.messages import Invoice
@@ -276,11 +276,11 @@ def test_the_command_gives_a_table_json_csv_and_a_page(markets, tmp_path):
 
 
 def test_names_stay_text_in_a_spreadsheet(markets, tmp_path):
-    layout.write_rows(markets("blind").statements["grid"], tmp_path / "s.csv")
+    exports.write_rows(markets("blind").statements["grid"], tmp_path / "s.csv")
     assert ",'=flat-4," in (tmp_path / "s.csv").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("write", [layout.write_rows, layout.write_page, layout.write_slots])
+@pytest.mark.parametrize("write", [exports.write_rows, exports.write_page, exports.write_slots])
 def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path, write):
     joined = markets("masked")
     write(joined.midway[0], tmp_path / "s")
@@ -294,8 +294,8 @@ def test_a_statement_replaces_an_earlier_one_and_no_other_file(markets, tmp_path
 @pytest.mark.parametrize(
     ("write", "party", "heading"),
     [
-        (layout.write_slots, "grid", "start,grid_kwh,solar_kwh"),
-        (layout.write_rows, "sfc", "month,demand_kwh,bought_kwh,grid_kwh,paid_to_rus,notes"),
+        (exports.write_slots, "grid", "start,grid_kwh,solar_kwh"),
+        (exports.write_rows, "sfc", "month,demand_kwh,bought_kwh,grid_kwh,paid_to_rus,notes"),
     ],
 )
 def test_a_table_that_only_begins_like_a_statement_is_kept(markets, tmp_path, write, party, heading):
@@ -306,7 +306,7 @@ def test_a_table_that_only_begins_like_a_statement_is_kept(markets, tmp_path, wr
 
 def test_a_statement_replaces_one_with_an_earlier_releases_columns(markets, tmp_path):
     (tmp_path / "s.csv").write_text("month,sold_kwh,revenue,gain,invoice\n")
-    layout.write_rows(markets("blind").statements["flat-1"], tmp_path / "s.csv")
+    exports.write_rows(markets("blind").statements["flat-1"], tmp_path / "s.csv")
     assert (
         (tmp_path / "s.csv")
         .read_text()
@@ -327,7 +327,7 @@ def test_each_page_draws_its_chart_offline_and_keeps_names_as_text(markets, tmp_
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: asked.append(request.url))
         for number, name in enumerate(("sfc", "trustee", "grid", "Zoë <b>3</b>")):
-            layout.write_page(statements[name], path := tmp_path / f"{number}.html")
+            exports.write_page(statements[name], path := tmp_path / f"{number}.html")
             page.goto(path.as_uri())
             page.locator("figure .chart .series").first.wait_for(state="attached")
             assert ("Zoë <b>3</b>" in page.inner_text("body")) == (number >= 2)

@@ -7,7 +7,7 @@ import commonwatt
 from commonwatt.protocol import books as tables
 from commonwatt.protocol.books import Reading
 from commonwatt.protocol.crypto.signing import award_digest
-from commonwatt.protocol.messages import Award, Bid, Demand, Exchange, Holding, Tariff
+from commonwatt.protocol.messages import Award, Bid, Demand, Exchange, Holding, Status, Tariff
 from commonwatt.protocol.sfc import machine as sfc_machine
 from commonwatt.protocol.terms import GRID, SFC, TRUSTEE
 from commonwatt.protocol.topics import Dropped, to_base64
@@ -236,6 +236,14 @@ def test_a_standing_tariff_can_be_changed_with_two_days_notice(few_signs_of_life
     bench = bench_of(slots=4, minutes=1440)
     bench.at(10, bench.tell_grid, bench.cast.tariff + 5)
     assert [row["retail"] // 10**6 for row in bench.run().slots] == [32, 32, 32, 37]
+
+
+def test_an_observer_that_comes_late_is_told_the_tariff():
+    bench = bench_of()
+    bench.at(10, bench._deliver, GRID, "observer", Status(state="ready"))
+    assert times(bench.run(), Tariff)[-1] == 10 and bench.messages(Tariff)[-1].start == bench.calendar.stamp(
+        1
+    )
 
 
 def test_a_tariff_in_the_wrong_unit_costs_only_its_slot():

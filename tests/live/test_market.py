@@ -208,6 +208,8 @@ async def test_statements_sensors_and_the_next_period(tmp_path, meters, monkeypa
         and figures["baseline_cost"] == (10 + 15 + 12) * 32
     )
     assert (figures["no_tariff"], figures["degraded_slots"]) == (["2024-06-01T00:15:00+00:00"], 1)
+    assert read_statement(home).by_slot["retail"] == [32, 32, 32, None]
+    assert "grid: tariff from 2024-06-01 00:15: NONE for 1 slot" in market.log
     assert "no tariff for 1 slot" in invoke("statement", sfc)
     opened = json.loads(invoke("statement", trustee, "--json"))["opened"]
     assert [(each["retail"], each["feed_in"]) for each in opened] == [(32, 8)] * 3 + [(None, None)]

@@ -214,12 +214,12 @@ def test_a_server_that_never_answers_is_given_up(server, monkeypatch):
 
 
 def test_polling_is_polite_and_backs_off():
-    def pause(left, fruitless=0, slot=1800):
-        return tariff.pause_after(Feed("", None, fruitless=fruitless), left, slot)
+    def pause(left, fruitless=0):
+        return tariff.pause_after(Feed("", None, fruitless=fruitless), left, TERMS)
 
-    assert [pause(left) for left in (math.inf, 20 * HOUR, HOUR, 0, -HOUR)] == [HOUR, HOUR, 1800, 450, 450]
-    assert [pause(0, fruitless) for fruitless in (1, 2, 3, 1000)] == [450, 900, 1800, 1800]
-    assert pause(0, slot=60) == 15
+    assert [pause(left) for left in (math.inf, 20 * HOUR, HOUR, -30.5)] == [HOUR, HOUR, 1800, 900]
+    assert [pause(-30.5, fruitless) for fruitless in (1, 2, 3, 1000)] == [900, 1800, 3599.5, 3599.5]
+    assert [pause(left, 1000) for left in (500, -20)] == [530, 15], "once more before the last call"
 
 
 class Watched:
