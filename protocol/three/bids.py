@@ -110,9 +110,11 @@ class Bids:
         return set(THREE) - self._holdings.keys() or (set(listing) if self._missing else set())
 
     @property
-    def begun(self) -> int:
-        """How many slots have begun by the clock of any of the three."""
-        return min(max(each.begun or 0 for each in self._holdings.values()), len(self.sweep.window))
+    def begun(self) -> tuple[int, str]:
+        """The most slots that any of the three says have begun, and who says so."""
+        return max(
+            (min(each.begun or 0, len(self.sweep.window)), who) for who, each in self._holdings.items()
+        )
 
     @property
     def wanted(self) -> tuple[str, ...]:

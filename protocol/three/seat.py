@@ -296,7 +296,9 @@ class Seat(Machine):
             held = own | (HELD_BIDS.get(self._books, 1) or {})
             self._counted = {ru: held[ru] for ru in self.rus if ru in held and ru not in pin.left_out}
             return [self._vote(pin)]
-        begun, earlier = self._bids.begun if self.terms.live else 0, self.history.earlier_pin
+        (begun, who), earlier = self._bids.begun if self.terms.live else (0, ""), self.history.earlier_pin
+        if begun > self._begun:
+            self._remark(f"the {who} calls a slot missed that has not begun by this party's clock")
         count = self._bids.count(self.history.certified, self._asks(begun))
         if count.doubled:
             self._remark(f"{some_of(count.doubled)} sent two different bids, and is left out")

@@ -191,6 +191,7 @@ def test_one_right_clock_among_the_three_keeps_a_slot_that_has_begun_from_being_
     bench = bench_of(begins=10, slots=1)
     bench.skew = dict.fromkeys({*THREE, *HOMES} - {right}, -100)
     assert bench.run().missed == ["late"] and bench.traded == [False]
+    assert bench.noticed(f"the {right} calls a slot missed") == set(THREE) - {right}
 
 
 def test_a_clock_that_is_set_back_by_a_day_and_corrected_costs_only_that_time():

@@ -232,6 +232,11 @@ def test_a_net_counter_runs_backwards_on_export_but_not_to_zero():
     assert kwh(meter, counting([(890, 920, lambda _: 0)], kw=-4)) == near(1, 1, 1, 1)
 
 
+def test_a_drop_to_zero_is_no_export_even_where_the_step_is_possible():
+    messages = [(at, 0 if at == SLOT else 0.3) for at in range(0, 4 * SLOT + 1, 60)]
+    assert kwh(meter_of(net=[COUNTER._replace(signed=True)]), messages) == near(0, 0, 0, 0)
+
+
 @pytest.mark.parametrize("wrong", ["nan", 4e6])
 def test_one_bad_power_is_bridged_and_a_run_of_them_is_not(wrong):
     messages = power(lambda at: wrong if at == 500 or 2000 <= at < 2100 else 4000)
