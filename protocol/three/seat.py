@@ -178,9 +178,8 @@ class Seat(Machine):
             return self._ask(now)
         if self.phase is Phase.COLLECTING and self._bids:
             self.notice(f"no answer from {some_of(self._bids.awaited)}; going on without")
-            if (
-                not self.terms.live
-            ):  # There the wait holds nothing up, and a home that is back loses no window.
+            # Live, the wait holds nothing up, so a home that comes back need lose no window.
+            if not self.terms.live:
                 self._attendance.away |= self._bids.awaited
             self._bids.refused |= dict.fromkeys(self._bids.awaited, "silent")
             self._bids.awaited.clear()

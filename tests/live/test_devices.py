@@ -183,7 +183,7 @@ async def test_a_broker_that_restarts_is_found_again(broker):
 async def try_out(path, messages, **login):
     """`commonwatt meter`, while a device sends these again and again."""
     process = await asyncio.create_subprocess_exec(
-        *COMMAND, "meter", path, "--seconds", "2", stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+        *COMMAND, "meter", path, "--seconds", "6", stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     )
     output = asyncio.create_task(process.communicate())
     async with aiomqtt.Client("127.0.0.1", **login) as client:

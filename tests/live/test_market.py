@@ -164,7 +164,7 @@ async def test_statements_sensors_and_the_next_period(tmp_path, meters, monkeypa
             assert (sensors["price"], sensors["status"]) == ("None", "online")
             market.set_clock(start)
             await market.publish({"home": 5000, "sfc": 100})
-            await market.until(lambda: sensors["price"] == "0.12")
+            await market.until(lambda: sensors["price"] == "0.12" and float(sensors.get("promised", 0)))
             sold = float(sensors["promised"])
             await market.negotiate(1)
             market.set_clock(start + 900)

@@ -175,14 +175,13 @@ class Running:
                 agent._link.nudge()
 
     async def publish(self, messages):
-        """Returns when every meter has heard its own. Sent again, as a meter's client may not be there yet."""
+        """Returns when every counter has heard its own. Each is sent once, so that none can arrive at a later time."""
         gauges = [each for meter in self.meters.values() for own in meter.sums.values() for each in own]
         gauges = [each for each in gauges if each.channel.topic in messages]
-        async with asyncio.timeout(200):
-            while deaf := {each.channel.topic for each in gauges if each.heard_at != self.clock.now}:
-                for topic in deaf:
-                    await self.client.publish(topic, payload_of(messages[topic]))
-                await asyncio.sleep(0.01)
+        await self.until(lambda: all(each._steady_since <= self.clock.now for each in gauges))
+        for topic, value in messages.items():
+            await self.client.publish(topic, payload_of(value))
+        await self.until(lambda: all(each.heard_at == self.clock.now for each in gauges))
 
     async def negotiate(self, slot):
         calendar = self.terms.calendar
